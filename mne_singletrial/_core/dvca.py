@@ -1,0 +1,136 @@
+"""Adaptive dVCA: the model of Knuth et al. under coloured noise, fitted by variational EM.
+
+Trials are ``remainder + sum_n coupling_n * a_n * waveshape_n(t - tau_n) + noise``. Each
+trial's ``a`` and ``tau`` are integrated out under Gaussian priors that are learned too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import Array
+from .dvca_state import Source, State
+from .noise import mix
+from .problem import Estimate, Moments, Peak, Target, Trials
+from .shifts import Likelihood
+from .whitening import Whitening
+
+N_LATENCIES = 80  # candidates while fitting; four times as many when estimating
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A fitted dVCA model. Sources beyond the targets are neighbours that are not reported."""
+
+    sources: list[Source]
+    whitening: Whitening
+    remainder: Array  # (n_mixtures, n_times)
+    remainder_variance: Array  # like remainder
+    average: Array  # (n_sources, n_times), each source's expected trial
+    keys: Array  # of the fitted trials
+    times: Array
+    targets: list[Target]
+    p_values: list[float]  # of the targets
+    convergence: list[float]
+
+    def coupling(self, index: int) -> Array:
+        """Give a source's value at each channel, at its peak in a typical trial."""
+        source = self.sources[index]
+        return self.whitening.backward @ source.coupling * source.shape.peak[1]
+
+    def waveshape(self, index: int, times: Array) -> Array:
+        """Give a source's time course in a typical trial, with a peak of 1."""
+        source = self.sources[index]
+        return source.shape(times - source.centre) / source.shape.peak[1]
+
+    def infer(self, trials: Trials) -> tuple[Array, list[Likelihood]]:
+        """Give each source's expected trials, and their likelihoods given the others."""
+        seen = trials.find(self.keys)
+        sources = [
+            replace(s, influence=np.where(seen[:, None] < 0, 0, np.asarray(s.influence)[seen]))
+            for s in self.sources
+        ]
+        expected = np.repeat(self.average[:, None], len(seen), axis=1)
+        state = State(trials.data, self.whitening, sources, expected, self.remainder)
+        likelihoods = []
+        for sweep in range(6):
+            if sweep in (0, 2):
+                state.reweigh()
+                state.weights *= trials.present
+            for index, source in enumerate(sources):
+                last = sweep == 5
+                latencies = np.linspace(
+                    *source.latencies[[0, -1]], N_LATENCIES * (4 if last else 1)
+                )
+                waves = source.shape(self.times - latencies[:, None])
+                likelihood = state.likelihood(latencies, waves, *state.matched(index))
+                belief = source.belief(likelihood)
+                expected[index] = (belief.weights * belief.gain) @ waves
+                if last:
+                    likelihoods.append(likelihood)
+        return expected, likelihoods
+
+    def scale(self, index: int) -> tuple[float, float]:
+        """Give a target's typical amplitude at its channel, and that value's variance."""
+        source, row = self.sources[index], self.targets[index].row @ self.whitening.backward
+        coupling, height = row @ source.coupling, source.shape.peak[1]
+        variance = height**2 * (row**2 * source.coupling_variance).sum()
+        return coupling * height, variance + coupling**2 * source.shape.peak_variance()[1]
+
+    def estimate(self, trials: Trials) -> Estimate:
+        """Estimate the trials, and the posterior of each target."""
+        expected, likelihoods = self.infer(trials)
+        backward = self.whitening.backward
+        couplings = np.reshape([backward @ s.coupling for s in self.sources], (-1, len(backward)))
+        data = mix(couplings.T, expected)
+        data += (backward @ self.remainder)[:, None]
+        beliefs = [s.belief(x) for s, x in zip(self.sources, likelihoods, strict=True)]
+        doubt = np.zeros_like(expected)
+        for index, (source, likelihood, belief) in enumerate(
+            zip(self.sources, likelihoods, beliefs, strict=True)
+        ):
+            waves = source.shape(self.times - likelihood.latencies[:, None])
+            doubt[index] = (belief.weights * (belief.gain**2 + belief.variance)) @ waves**2
+        doubt = np.maximum(doubt - expected**2, 0)
+        peaks, points = [], []
+        for index, target in enumerate(self.targets):
+            source, belief, likelihood = self.sources[index], beliefs[index], likelihoods[index]
+            centre, variance = belief.moments(
+                likelihood.latencies, np.diff(likelihood.latencies[:2])[0] ** 2 / 12
+            )
+            shared = (
+                source.shape.peak_variance()[0]
+                + source.jitter**2
+                / len(self.keys)
+                * np.minimum(variance / source.jitter**2, 1) ** 2
+            )
+            latency = Moments(centre + source.shape.peak[0], variance, shared)
+            gain, variance = belief.moments(belief.gain, belief.variance)
+            scale, scale_variance = self.scale(index)
+            amplitude = Moments(scale * gain, scale**2 * variance, scale_variance * gain**2)
+            trace = Moments(
+                mix(target.row, data),
+                mix((couplings @ target.row) ** 2, doubt),
+                (target.row @ backward) ** 2 @ self.remainder_variance
+                + scale_variance * (expected[index] / source.shape.peak[1]) ** 2,
+            )
+            snr = np.sqrt(np.median(np.vecdot(belief.weights, likelihood.energy)))
+            peaks.append(
+                Peak(
+                    latency,
+                    amplitude,
+                    trace,
+                    belief.log_evidence,
+                    float(snr),
+                    self.p_values[index],
+                    mix((target.row @ backward) ** 2, self.whitening.covariance),
+                    likelihood,
+                )
+            )
+            points.append((np.clip(latency.mean, *target.window), amplitude.mean))
+        return Estimate(
+            data,
+            peaks,
+            points,
+            [x / s.shape.peak[1] for x, s in zip(expected, self.sources, strict=True)],
+        )

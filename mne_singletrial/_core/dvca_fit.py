@@ -1,0 +1,150 @@
+"""Fitting adaptive dVCA: the start, and the rounds of sources, remainder and noise."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from . import Array
+from .average import clear_peaks, response_prior, wiener
+from .bases import gaussians
+from .dvca import N_LATENCIES, Decomposition
+from .dvca_state import Source, State
+from .evidence import probe
+from .noise import deviations, mix
+from .problem import Problem
+from .waveshape import Waveshape
+from .whitening import channel_basis, fit_whitening
+
+SPARSITY = 2.5
+
+
+def start_sources(
+    average: Array, precision: Array, times: Array, bumps: Array, windows: Array
+) -> list[Source]:
+    """Move each (centre, width) of ``bumps`` to where it best fits the whitened average."""
+    step = times[1] - times[0]
+    fitted, couplings = bumps.copy(), np.zeros((len(bumps), len(average)))
+    for _ in range(3):
+        for index, (centre, width) in enumerate(bumps):
+            couplings[index] = 0
+            left = average - couplings.T @ gaussians(times, *fitted.T)
+            widths = np.maximum(width * np.geomspace(0.5, 1.5, 7), 0.8 * step)
+            candidates = np.reshape(
+                np.meshgrid(centre + width * np.linspace(-0.5, 0.5, 7), widths), (2, -1)
+            )
+            waves = gaussians(times, *candidates)
+            filters = waves @ precision
+            score, energy = (filters @ left[..., None])[..., 0], np.vecdot(filters, waves)
+            best = (score**2 / energy).sum(axis=0).argmax()
+            fitted[index], couplings[index] = candidates[:, best], (score / energy)[:, best]
+    sources = []
+    for (centre, width), window, coupling in zip(fitted, windows, couplings, strict=True):
+        margin = width + np.ptp(window) / 5  # so that a latency can be seen to leave the window
+        latencies = np.linspace(
+            min(window[0], centre) - margin, max(window[1], centre) + margin, N_LATENCIES
+        )
+        sources.append(Source(Waveshape.bump(width), latencies, centre, width / 2, coupling))
+    return sources
+
+
+def iterate(
+    state: State, times: Array, gain: Array | None, max_iter: int, tol: float
+) -> tuple[Array, list[float]]:
+    """Update the sources in turn until their latencies move less than ``tol`` SDs.
+
+    ``gain`` filters the mean residual into the remainder. Returns the sources' mean
+    posterior covariances and each iteration's largest move.
+    """
+    bases = [s.shape.basis(times - s.latencies[:, None]) for s in state.sources]
+    doubt = np.zeros((len(bases), len(times), len(times)))
+    previous = np.array([np.full(len(state.weights), s.centre) for s in state.sources])
+    moves: list[float] = []
+    while len(moves) < max_iter and (len(moves) < 3 or moves[-1] > tol):
+        if gain is not None:
+            state.remainder = (state.mean_residual()[:, None] @ gain)[:, 0]
+        move = 0.0
+        for index, basis in enumerate(bases):
+            latency, doubt[index] = state.update(index, basis)
+            step = np.diff(state.sources[index].latencies[:2])[0]
+            move = max(
+                move,
+                np.sqrt(
+                    np.mean((latency.mean - previous[index]) ** 2)
+                    / (latency.variance.mean() + step**2)
+                ),
+            )
+            previous[index] = latency.mean
+        moves.append(float(move))
+    return doubt, moves
+
+
+def find_bumps(problem: Problem) -> tuple[Array, Array, list[float]]:
+    """Give each source's (centre, width) and window, and each target's p value.
+
+    Clear peaks that are no target's become sources too: their variation over trials
+    would otherwise be taken for that of the targets.
+    """
+    detectors = probe(problem)[1] if problem.targets else []
+    bumps, windows = [(d.centre, d.width) for d in detectors], [t.window for t in problem.targets]
+    for peak in clear_peaks(problem.trials.data, problem.grid.times):
+        if all(abs(peak.time - d.centre) > 1.5 * d.width for d in detectors):
+            bumps.append((peak.time, peak.width))
+            windows.append(peak.window)
+    return np.reshape(bumps, (-1, 2)), np.reshape(windows, (-1, 2)), [d.p for d in detectors]
+
+
+def fit_decomposition(
+    problem: Problem, max_iter: int, tol: float, progress: Callable[[range], Iterable[int]] = iter
+) -> Decomposition:
+    """Fit the sources in three rounds.
+
+    The first has no remainder, so that the sources claim their part of the average.
+    Each later round starts from the noise that the one before it left.
+    """
+    data, times = problem.trials.data, problem.grid.times
+    _, n_trials, n_times = data.shape
+    bumps, windows, p_values = find_bumps(problem)
+    basis = channel_basis(data, problem.background)
+    couplings, doubt = np.zeros((len(bumps), len(data))), np.zeros((len(bumps), n_times, n_times))
+    expected = np.zeros((len(bumps), n_trials, n_times))
+    sources: list[Source] = []
+    for round_ in progress(range(3)):
+        residuals = deviations(data - mix(couplings.T, expected))
+        whitening = fit_whitening(problem.background, basis, residuals, couplings, doubt)
+        state = State(data, whitening, sources, expected, np.zeros((len(basis), n_times)))
+        state.weights = whitening.weights(mix(whitening.forward, residuals))
+        total = state.weights.sum()
+        for source, coupling in zip(sources, couplings, strict=False):
+            source.coupling, source.influence = whitening.forward @ coupling, 0.0
+            if round_ == 1:  # the average was wider than the trials, by their jitter
+                source.centre += source.shape.peak[0]
+                source.shape = Waveshape.bump(
+                    max(source.shape.half_width(), 0.8 * problem.grid.step)
+                )
+        if round_ == 0:
+            sources += start_sources(
+                state.weights @ state.data / total, whitening.precision, times, bumps, windows
+            )
+            for source, trials in zip(sources, expected, strict=True):
+                trials[:] = source.shape(times - source.centre)
+            gain = None
+        else:
+            prior = response_prior(state.mean_residual(), whitening.covariance / total, SPARSITY)
+            gain, error = wiener(prior, whitening.white * np.sqrt(total))
+        doubt, moves = iterate(
+            state, times, gain, max_iter if round_ == 2 else min(max_iter, 10), tol
+        )
+        couplings = state.couplings @ whitening.backward.T
+    variance = abs(np.diagonal(error, 0, 1, 2))
+    return Decomposition(
+        sources,
+        whitening,
+        state.remainder,
+        variance,
+        expected.mean(axis=1),
+        problem.trials.keys,
+        times,
+        problem.targets,
+        p_values,
+        moves,
+    )

@@ -1,0 +1,77 @@
+"""A component's waveshape: a bump, and a smooth departure from it under a prior."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import Array
+from .average import FWHM
+from .bases import gaussians
+from .peaks import maximum
+from .shifts import update_sd
+
+KNOTS = np.arange(-5, 6, 0.7)  # in widths from the bump's centre
+FLEXIBILITY = 0.15  # typical size of the departure, relative to the bump
+
+
+def shape_basis(u: Array) -> Array:
+    """Evaluate the bump and its departures at ``u`` widths, shape (*u.shape, n_basis)."""
+    departures = gaussians(KNOTS, u, 0.7) * gaussians(KNOTS, np.array(0), 2.5)
+    return np.concatenate([gaussians(np.zeros(1), u, 1.0), departures], axis=-1)
+
+
+@dataclass(frozen=True)
+class Waveshape:
+    """A function of continuous time, which can therefore be shifted by any amount."""
+
+    width: float  # s
+    coefficients: Array  # (n_basis,); the first, the bump's, is 1
+    covariance: Array  # of the other coefficients
+    flexibility: float = FLEXIBILITY  # their prior SD
+
+    @classmethod
+    def bump(cls, width: float) -> "Waveshape":
+        """Make a Gaussian with an SD of ``width`` seconds."""
+        return cls(width, np.eye(len(KNOTS) + 1)[0], np.zeros((len(KNOTS), len(KNOTS))))
+
+    def basis(self, lags: Array) -> Array:
+        """Evaluate the basis at ``lags`` seconds from the bump's centre."""
+        return shape_basis(lags / self.width)
+
+    def __call__(self, lags: Array) -> Array:
+        """Evaluate the waveshape at ``lags`` seconds from the bump's centre."""
+        return self.basis(lags) @ self.coefficients
+
+    @cached_property
+    def peak(self) -> tuple[float, float]:
+        """The lag and the height of the peak."""
+        lags = self.width * np.linspace(-1.5, 1.5, 61)
+        lag, height = maximum(self(lags), lags)
+        return float(lag), float(height)
+
+    def peak_variance(self) -> tuple[float, float]:
+        """Give the variances of the peak's lag and height, to first order."""
+        step = 0.3 * self.width
+        before, at, after = self.basis(self.peak[0] + step * np.arange(-1, 2))
+        bend = max((2 * at - before - after) @ self.coefficients, 0.01)
+        moves = step * (after - before)[1:] / (2 * bend)
+        return moves @ self.covariance @ moves, at[1:] @ self.covariance @ at[1:]
+
+    def half_width(self) -> float:
+        """Give the SD of the Gaussian that is as wide at half the peak's height."""
+        lag, height = self.peak
+        lags = self.width * np.linspace(-4, 4, 321)
+        low = np.r_[lags[0], lags[self(lag + lags) < height / 2], lags[-1]]
+        return float(low[low > 0][0] - low[low < 0][-1]) / FWHM
+
+    def update(self, normal: Array, target: Array) -> "Waveshape":
+        """Solve the normal equations under the prior, and learn the prior's size."""
+        covariance = np.linalg.inv(normal[1:, 1:] + np.eye(len(KNOTS)) / self.flexibility**2)
+        departure = covariance @ (target[1:] - normal[1:, 0])
+        size = update_sd(self.flexibility, departure, np.diag(covariance), FLEXIBILITY)
+        # A shape that is too free grows a second peak and takes over its neighbour.
+        size = min(size, 2 * FLEXIBILITY)
+        return replace(
+            self, coefficients=np.r_[1, departure], covariance=covariance, flexibility=size
+        )
