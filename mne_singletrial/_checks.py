@@ -1,0 +1,65 @@
+"""Checks of what users pass in, and the words to tell them."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import mne
+import numpy as np
+
+MAX_VALUES = 2**31  # trials x channels x samples: 16 GiB
+
+
+def warn(notes: Iterable[str], depth: int = 0) -> None:
+    """Warn the caller of a public function. MNE's own `warn` is silent at level ERROR."""
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, RuntimeWarning, stacklevel=3 + depth)
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Join the first few items for a message."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" * (len(words) > most))
+
+
+def check_name(name: Any, known: Collection[Any], what: str) -> None:
+    """Refuse a name that is not known, and suggest the nearest."""
+    if any(name == candidate for candidate in known):
+        return
+    lowered = {str(candidate).lower(): candidate for candidate in known}
+    near = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.7)
+    hint = (
+        f"Did you mean {lowered[near[0]]!r}?"
+        if near
+        else f"Choose from: {listing(map(repr, known)) or 'none'}."
+    )
+    raise ValueError(f"There is no {what} {name!r}. {hint}")
+
+
+def check_number(
+    value: Any, name: str, low: float = 0, high: float = np.inf, whole: bool = False
+) -> None:
+    """Refuse anything but None or a number with ``low < value <= high``."""
+    kind, word = (Integral, "a whole number") if whole else (Real, "a number")
+    if value is not None and not (isinstance(value, kind) and low < float(value) <= high):
+        limit = f" and at most {high:g}" if np.isfinite(high) else ""
+        raise ValueError(f"{name} must be {word} above {low:g}{limit}, not {value!r}.")
+
+
+def check_epochs(epochs: Any) -> None:
+    """Refuse other objects, and Epochs too large to load."""
+    if not isinstance(epochs, mne.BaseEpochs):
+        hint = "Pass an mne.Epochs; mne.EpochsArray(data, info) makes one from an array."
+        if isinstance(epochs, mne.Evoked):
+            hint = "An average has no single trials: pass the Epochs that it was made from."
+        elif isinstance(epochs, mne.io.BaseRaw):
+            hint = "Cut it into trials first, with mne.Epochs(raw, events)."
+        raise TypeError(f"Expected Epochs, not {type(epochs).__name__}. {hint}")
+    shape = len(epochs.events), len(epochs.ch_names), len(epochs.times)
+    if np.prod(shape, dtype=float) > MAX_VALUES:
+        raise ValueError(
+            f"The Epochs, of shape {shape}, are above the size limit of {MAX_VALUES:,} values. "
+            "Crop or decimate them, or pick fewer channels."
+        )
