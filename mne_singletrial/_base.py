@@ -88,7 +88,6 @@ class Estimator:
 
     # For each variant, its own options and what None stands for.
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {"adaptive": {}, "published": {}}
-    _LEAST_EVIDENCE: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         self._check()
@@ -318,7 +317,7 @@ class Estimator:
                 epochs, read, noise_cov, self._option("refine_noise") is not False
             )
             model = self._fit_published(problem, wide, notes)
-        fit = Fit(setup, adaptive, wide.frame, model, self._LEAST_EVIDENCE)
+        fit = Fit(setup, adaptive, wide.frame, model)
         result = fit.run(epochs, survey, trials)
         if pooled:
             report_pooling(epochs, result, notes)

@@ -36,7 +36,6 @@ class Fit:
     adaptive: Model
     frame: Frame
     model: Model
-    least_evidence: float  # log odds below which a trial is weak
 
     def scale(self, name: str) -> float:
         """Give the factor from a component's values in the model to SI units."""
@@ -101,7 +100,7 @@ class Fit:
         else:
             latency, amplitude = point[0], scale * point[1]
         missing = ~trials.present | ~survey.alive[:, self.setup.targets[name].row > 0].any(axis=1)
-        weak = (peak.p > self.setup.levels[name]) | (peak.log_evidence < self.least_evidence)
+        weak = (peak.p > self.setup.levels[name]) | (peak.log_odds < 0)
         component = replace(component, ch_name=self.channels(name))
         return tabulate(
             epochs,

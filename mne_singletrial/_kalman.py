@@ -85,8 +85,6 @@ class KalmanSmoother(Estimator):
             for key in ("width", "rank", "smoothing")
         },
     }
-    # A trial's estimate rests on its neighbours too, so only clear absence makes it weak.
-    _LEAST_EVIDENCE: ClassVar[float] = -1.0
 
     def _check(self) -> None:
         super()._check()

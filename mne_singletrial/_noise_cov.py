@@ -159,7 +159,7 @@ def estimate_noise(
     if clean.sum() < 2:
         raise ValueError(f"Too few trials have a usable baseline: {clean.sum()}. Use more trials.")
     picks = indices(epochs.ch_names, survey.ch_names)
-    segments = np.array([view(epochs)[clean, pick, times] for pick in picks])
+    segments = view(epochs)[clean, np.array(picks)[:, None], times]
     segments -= segments.mean(axis=1, keepdims=True)
     segments *= np.sqrt(clean.sum() / (clean.sum() - 1))
     data = spatial_moments(segments - segments.mean(axis=-1, keepdims=True))

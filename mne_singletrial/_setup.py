@@ -91,7 +91,8 @@ def working_band(
     most = 256 / duration
     for_windows = [min(2 / (c.tmax - c.tmin), most) for c in components]
     picks = indices(epochs.ch_names, frame.ch_names)
-    average = np.array([view(epochs)[clean, pick].mean(axis=0) for pick in picks])
+    with np.errstate(invalid="ignore"):  # channels outside the fit may hold anything
+        average = view(epochs).mean(axis=0, where=clean[:, None, None])[picks]
     inside = np.any([window(c, epochs) for c in components] or [epochs.times > 0], axis=0)
     least = max(40, 32 / duration, *for_windows)
     return bandwidth(average / frame.scales[:, None], frame.native, inside, least, most)

@@ -168,10 +168,7 @@ def simulate_epochs(
     noise = load(background, copy=False)[:n_trials]
     survey = Survey.of(noise, pick_names(noise.info, None)).usable([])
     picks, times, n_trials = indices(noise.ch_names, survey.ch_names), noise.times, len(noise)
-    scaled = (
-        np.array([view(noise)[survey.present, pick] for pick in picks])
-        / survey.scales[:, None, None]
-    )
+    scaled = view(noise)[survey.present, np.array(picks)[:, None]] / survey.scales[:, None, None]
     scaled -= scaled.mean(axis=-1, keepdims=True)
     vectors, rms = span(spatial_moments(scaled))[1], np.median(scaled.std(axis=-1), axis=1)
 

@@ -41,10 +41,11 @@ def response_prior(average: Array, noise: Array, sparsity: float = 1.5) -> Array
     level = average.var(axis=1, keepdims=True) + noise[:, :1, 0]
     variances = level / 4 * np.ones(len(bumps))
     noise = noise + 100 * level[..., None]  # leaves the offset free
-    for _ in range(8):
+    for _ in range(5):
         filters = bumps @ np.linalg.inv(noise + (bumps.T * variances[:, None]) @ bumps)
         seen = (filters @ average[..., None])[..., 0] ** 2
-        variances = variances * (seen @ near) / (sparsity * np.vecdot(filters, bumps) @ near)
+        ratio = (seen @ near) / (sparsity * np.vecdot(filters, bumps) @ near)
+        variances *= ratio ** np.where(ratio < 1, 1.6, 1)  # fading is slow, so it is hastened
     return (bumps.T * variances[:, None]) @ bumps
 
 

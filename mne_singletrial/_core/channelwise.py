@@ -6,7 +6,7 @@ from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import linalg
+from scipy import ndimage
 
 from . import Array
 from .bases import Grid
@@ -40,12 +40,24 @@ def fix_signs(rows: Array) -> Array:
     return rows * np.where(rows @ np.linspace(1, 2, rows.shape[-1]) < 0, -1, 1)[..., None]
 
 
+def interior_moments(found: Array, times: Array) -> tuple[Array, Array]:
+    """Mean and variance over draws of (n_draws, 2, ...) latencies and heights.
+
+    A draw that is highest at an end of the window is on the flank of another peak, and
+    counts only where few draws are not.
+    """
+    weights = np.where((found[:, :1] > times[0]) & (found[:, :1] < times[-1]), 1, 0.05)
+    weights /= weights.sum(axis=0)
+    mean = (weights * found).sum(axis=0)
+    return mean, (weights * (found - mean) ** 2).sum(axis=0)
+
+
 def peak_moments(posterior: Posterior, channel: int, read: Array, times: Array) -> list[Moments]:
     """Pass one channel's posterior, as read out at ``times``, through the peak finder."""
     axes = posterior.axes[channel] @ read
     traces = posterior.mean[channel] @ read + posterior.scores[channel] @ axes
     sd = np.sqrt(posterior.variances[channel])
-    values, vectors = linalg.eigh(read.T @ posterior.mean_error[channel] @ read)
+    values, vectors = np.linalg.eigh(read.T @ posterior.mean_error[channel] @ read)
     common = (vectors * np.sqrt(np.maximum(values, 0))).T[::-1][:8]
     own = np.argsort(-sd.mean(axis=0) * np.linalg.norm(axes, axis=1))[:24]
     axes, sd, common = fix_signs(axes[own]), sd[:, own], fix_signs(common)
@@ -57,8 +69,8 @@ def peak_moments(posterior: Posterior, channel: int, read: Array, times: Array) 
             for draw, error in zip(draws, errors, strict=True)
         ]
     )
-    mean, variance = found.mean(axis=0), found.var(axis=0)
-    shared = np.var(maximum(traces.mean(axis=0) + errors, times), axis=1)
+    mean, variance = interior_moments(found, times)
+    shared = interior_moments(np.stack(maximum(traces.mean(axis=0) + errors, times), 1), times)[1]
     return [
         Moments(m, np.maximum(v - s, 0), s) for m, v, s in zip(mean, variance, shared, strict=True)
     ]
@@ -97,11 +109,14 @@ class Channelwise:
             abs(np.diag(self.rebase.T @ posterior.mean_error[index] @ self.rebase)),
         )
         amplitude = replace(height, mean=target.sign * height.mean)
+        odds = detector.log_odds(traces)
+        if (order := posterior.order) is not None:
+            odds[order] += ndimage.uniform_filter1d(np.clip(odds[order], -1.5, 1.5), 11)
         return Peak(
             latency,
             amplitude,
             trace,
-            detector.log_evidence(traces),
+            odds,
             detector.snr,
             detector.p,
             detector.noise,
@@ -118,7 +133,7 @@ def _fit_block(prior: Prior, problem: Problem) -> ChannelModel:
 def fit_blocks(problem: Problem, prior: Prior, mapper: Mapper) -> list[tuple[slice, ChannelModel]]:
     """Fit ``prior`` to each channel, in blocks that ``mapper`` may run in parallel."""
     trials = problem.trials
-    size = int(np.clip(2**18 // problem.grid.size**2, 1, 16))
+    size = int(np.clip(2**19 // problem.grid.size**2, 1, 32))
     blocks = [slice(start, start + size) for start in range(0, len(trials.data), size)]
     parts = [
         replace(

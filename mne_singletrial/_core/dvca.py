@@ -120,7 +120,7 @@ class Decomposition:
                     latency,
                     amplitude,
                     trace,
-                    belief.log_evidence,
+                    likelihood.log_odds(source.centre, source.jitter, source.share),
                     float(snr),
                     self.p_values[index],
                     mix((target.row @ backward) ** 2, self.whitening.covariance),

@@ -119,7 +119,11 @@ def fit_decomposition(
             if round_ == 1:  # the average was wider than the trials, by their jitter
                 source.centre += source.shape.peak[0]
                 source.shape = Waveshape.bump(
-                    max(source.shape.half_width(), 0.8 * problem.grid.step)
+                    np.clip(
+                        source.shape.half_width(),
+                        0.8 * problem.grid.step,
+                        1.25 * source.shape.width,
+                    )
                 )
         if round_ == 0:
             sources += start_sources(
@@ -135,6 +139,10 @@ def fit_decomposition(
             state, times, gain, max_iter if round_ == 2 else min(max_iter, 10), tol
         )
         couplings = state.couplings @ whitening.backward.T
+    for index, source in enumerate(sources[: len(p_values)]):
+        waves = source.shape(times - source.latencies[:, None])
+        likelihood = state.likelihood(source.latencies, waves, *state.matched(index))
+        source.share = likelihood.share(source.centre, source.jitter)
     variance = abs(np.diagonal(error, 0, 1, 2))
     return Decomposition(
         sources,

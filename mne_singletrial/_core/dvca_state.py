@@ -12,6 +12,10 @@ from .waveshape import Waveshape
 from .whitening import Whitening
 
 
+# A source whose amplitude varied more would have no mean left, and would fit the noise.
+MAX_SPREAD = 1.5
+
+
 @dataclass
 class Source:
     """One component. Its arrays over channels are in the mixtures of a whitening."""
@@ -22,6 +26,7 @@ class Source:
     jitter: float  # and SD
     coupling: Array  # (n_mixtures,), C_n
     spread: float = 0.3  # prior SD of the amplitude, whose mean is 1
+    share: float = 1.0  # of the trials that hold it
     reliability: float = 1.0  # the share of the coupling's power that is not noise
     coupling_variance: Array | float = 0.0
     influence: Array | float = 0.0  # (n_trials, n_mixtures), each trial's part in the coupling
@@ -46,7 +51,8 @@ class State:
         self.expected = expected  # (n_sources, n_trials, n_times)
         self.remainder = remainder  # (n_mixtures, n_times)
         self.data = mix(whitening.forward, data)
-        self.weighted = self.data @ whitening.precision
+        # Trials come first here, so that the two passes of each update read memory in order.
+        self.weighted = np.ascontiguousarray((self.data @ whitening.precision).swapaxes(0, 1))
         self.weights = np.ones(data.shape[1])
 
     @property
@@ -76,7 +82,7 @@ class State:
         filters = np.broadcast_to(
             shrunk - source.reliability * source.influence, self.data.shape[1::-1]
         )
-        traces = (filters[:, None] @ self.weighted.swapaxes(0, 1))[:, 0]
+        traces = (filters[:, None] @ self.weighted)[:, 0]
         traces -= filters @ (self.remainder[:, None] @ precision)[:, 0]
         for other, cross in enumerate(mix(shrunk * self.couplings, precision)):
             if other != index:
@@ -105,8 +111,12 @@ class State:
         jitter = update_sd(
             source.jitter, latency - source.centre, latency_variance, source.shape.width / 2
         )
-        source.jitter = max(jitter, source.latencies[1] - source.latencies[0])
-        source.spread = update_sd(source.spread, gain - gain.mean(), gain_variance, 0.3)
+        source.jitter = np.clip(
+            jitter, source.latencies[1] - source.latencies[0], np.ptp(source.latencies) / 4
+        )
+        source.spread = min(
+            update_sd(source.spread, gain - gain.mean(), gain_variance, 0.3), MAX_SPREAD
+        )
 
         # The waveshape (Eq. 12), with sums over trials turned into sums over latencies.
         first = belief.weights * belief.gain / np.clip(gain.mean(), 0.5, 2)
@@ -130,13 +140,13 @@ class State:
         source, precision = self.sources[index], self.whitening.precision
         flat = precision.reshape(len(precision), -1)
         own = self.weights[:, None] * self.expected[index]
-        parts = np.vecdot(self.weighted, own)
+        parts = (self.weighted @ own[..., None])[..., 0]
         overlaps = (own.T @ self.expected).reshape(len(self.sources), -1) @ flat.T
         overlaps[index] = 0
-        total = parts.sum(axis=1) - np.vecdot(precision @ own.sum(axis=0), self.remainder)
+        total = parts.sum(axis=0) - np.vecdot(precision @ own.sum(axis=0), self.remainder)
         total -= (self.couplings * overlaps).sum(axis=0)
         information = flat @ moments.ravel() + 1e-12
         source.coupling, source.coupling_variance = total / information, 1 / information
-        source.influence = (parts.T - parts.mean(axis=1)) / information
+        source.influence = (parts - parts.mean(axis=0)) / information
         # James-Stein: noise alone gives the coupling a power of 1 in each mixture.
         source.reliability = 1 - len(total) / max(total @ source.coupling, len(total) / 0.95)

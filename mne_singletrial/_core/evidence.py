@@ -1,6 +1,6 @@
-"""Is there a response: in the average, and in one trial?"""
+"""Is there a response in the average, and where?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -27,25 +27,28 @@ class Detector:
     white: Array  # (n_times, n_times), whitens, and removes the activity outside the window
     shifts: Array  # (n_shifts,), s
     templates: Array  # (n_shifts, n_times), whitened
+    share: float = 1.0  # of the trials that hold the response
 
-    def log_evidence(self, traces: Array) -> Array:
-        """Weigh a response, somewhat shifted and scaled, against none in each trial."""
+    def likelihood(self, traces: Array) -> Likelihood:
+        """Score the bump, at each shift, in each trial."""
         residual = (traces - self.mean) @ self.white
         weights = trial_weights(np.vecdot(residual, residual), len(self.mean) - 2)[:, None]
         score = weights * (traces @ self.white @ self.templates.T)
-        energy = weights * np.vecdot(self.templates, self.templates)
-        belief = Likelihood(self.shifts, score, energy).belief(0.0, self.width / 2, 1.0, 0.3)
-        return belief.log_evidence
+        return Likelihood(self.shifts, score, weights * np.vecdot(self.templates, self.templates))
+
+    def log_odds(self, traces: Array) -> Array:
+        """Weigh a response, somewhat shifted and scaled, against none in each trial."""
+        return self.likelihood(traces).log_odds(0.0, self.width / 2, self.share)
 
 
 def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -> Detector:
     """Fit a bump to the peak that the denoised mean of one target's ``traces`` shows."""
     grid, target = problem.grid, problem.targets[index]
-    mean, white = model.mean[index], model.white[index]
-    times = grid.times
+    mean, white, times = model.mean[index], model.white[index], grid.times
     fine = np.linspace(times[0], times[-1], 4 * grid.size)
     centre, width, _ = main_peak(target.sign * mean @ grid.interpolator(fine), fine, target.window)
-    width = max(width, 0.8 * grid.step)
+    # A bump as wide as the epoch could not be told from a drift.
+    width = max(min(width, np.ptp(target.window), np.ptp(times) / 9), 0.8 * grid.step)
     # Whitening spreads a neighbouring peak into the window, so it is regressed out.
     near = np.clip(centre, *target.window)
     mask = np.maximum(
@@ -58,17 +61,22 @@ def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -
     widths = np.maximum(width * np.geomspace(0.5, 1.5, 6), 0.8 * grid.step)
     bumps = target.sign * gaussians(times, np.full(6, near), widths) @ white
     norms = np.linalg.norm(bumps, axis=1)
-    sizes = bumps @ (traces.mean(axis=0) @ white) / norms
-    best = sizes.argmax()
-    snr = max(sizes[best], 0.0)
-    shifts = widths[best] * np.linspace(-2, 2, 21)
-    templates = gaussians(times, near + shifts, widths[best]) @ white
-    templates *= target.sign * snr / norms[best]
+    sizes = traces @ white @ bumps.T / norms
+    best = sizes.mean(axis=0).argmax()
+    size = max(sizes[:, best].mean(), 0.0)
+    # Scatter that a varying response cannot explain is noise that the model has missed.
+    snr = size / np.sqrt(max(sizes[:, best].var(ddof=1) - size**2, 1))
     n_looks = 1 + np.ptp(target.window) / grid.step / 2
     p = n_looks * special.ndtr(-snr * np.sqrt(len(traces)))
-    return Detector(
+    shifts = widths[best] * np.linspace(-2, 2, 21)
+    templates = (
+        target.sign * size / norms[best] * gaussians(times, near + shifts, widths[best]) @ white
+    )
+    centre = np.clip(centre, near - width, near + width)
+    detector = Detector(
         centre, widths[best], snr, p, model.noise[index], mean, white, shifts, templates
     )
+    return replace(detector, share=detector.likelihood(traces).share(0.0, detector.width / 2))
 
 
 def probe(problem: Problem) -> tuple[Subspace, list[Detector]]:

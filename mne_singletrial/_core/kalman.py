@@ -99,7 +99,12 @@ class Walk:
         means, variances = (x[np.argsort(order)].swapaxes(0, 1) for x in state)
         model = self.subspace
         return Posterior(
-            model.mean, model.mean_error, model.axes, means, variances + self.scatter[:, None]
+            model.mean,
+            model.mean_error,
+            model.axes,
+            means,
+            variances + self.scatter[:, None],
+            order,
         )
 
 
@@ -110,7 +115,7 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int =
     n_modes = min(6, n_trials - 1)
     progress = (trials.positions - trials.positions.min()) / length
     modes = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
-    typical = model.directions * np.sqrt(n_trials / n_modes) / 2
+    typical = model.directions * np.sqrt(n_trials / n_modes) / 4
     axes, slow = principal_axes(typical, model.white, gram(modes.T @ trials.data), n_modes)
     slow = slow[:, :n_axes] * n_modes / n_trials
     model = replace(model, axes=axes[:, :n_axes], variances=slow)
@@ -124,7 +129,10 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int =
     weight = np.exp(log_weight - log_weight.max(axis=0))
     level = np.average(levels, axis=0, weights=weight)
     total = np.exp(np.average(np.log(totals * levels), axis=0, weights=weight))
-    scatter = (level - 1) * (level - 1 > 2.5 * np.sqrt(2 / n_trials))
+    # Scatter about the walk counts as signal as far as the axes together show it: noise
+    # alone gives a chi-square of about half their number.
+    chi_square = n_trials / 2 * ((level - 1) ** 2).sum(axis=1, keepdims=True)
+    scatter = (level - 1) * (1 - 2 * n_axes / np.maximum(chi_square, 2 * n_axes))
     return Walk(model, total / length, total / 3, level, scatter, smooth)
 
 

@@ -74,10 +74,10 @@ def burg(moments: Array, order: int, n_lags: int) -> Array:
     poly = np.ones((n_channels, 1))
     for m in range(1, acov.shape[1]):
         if m <= order:
-            i, j = np.ogrid[: m + 1, : m + 1]
+            i, j = np.indices((m + 1, m + 1), sparse=True)
             first, lags = np.minimum(i, j), abs(i - j)
             products = running[:, lags, first + size - m] - running[:, lags, first]
-            backward = np.c_[poly, np.zeros(n_channels)]
+            backward = np.hstack([poly, np.zeros((n_channels, 1))])
             pair = np.stack([backward, backward[:, ::-1]], axis=1)
             errors = pair @ products @ pair.swapaxes(1, 2)
             reflection = -2 * errors[:, 0, 1] / (errors[:, 0, 0] + errors[:, 1, 1])

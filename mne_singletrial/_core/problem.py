@@ -86,7 +86,7 @@ class Peak:
     latency: Moments
     amplitude: Moments
     trace: Moments  # with arrays of shape (n_trials, n_times)
-    log_evidence: Array  # (n_trials,), for a response against none
+    log_odds: Array  # (n_trials,), of a response against none
     snr: float  # matched-filter amplitude ratio in a typical trial
     p: float  # the chance that noise alone gives the fitted trials such a peak
     noise: Array  # (n_times, n_times), the fitted covariance at the channel

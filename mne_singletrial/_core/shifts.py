@@ -50,6 +50,28 @@ class Likelihood:
         log_evidence = (top + np.log(total))[:, 0]
         return Belief(weights / total, gain + change, spread**2 * shrink, log_evidence)
 
+    def log_odds(self, latency: float, jitter: float, share: float) -> Array:
+        """Give each trial's log odds of holding a response, if that ``share`` of trials do.
+
+        The prior odds are capped at 2, and at the power SNR, so that the prior alone never
+        vouches for a trial.
+        """
+        evidence = self.belief(latency, jitter, 1 / share, 0.3 / share).log_evidence
+        power = np.median(self.energy, axis=1) / share**2
+        return evidence + np.log(np.clip(power, 1e-9, min(share / (1 - share), 2)))
+
+    def share(self, latency: float, jitter: float) -> float:
+        """Give the likeliest share of trials that hold the response, and make up its mean."""
+
+        def log_likelihood(share: float) -> float:
+            evidence = self.belief(latency, jitter, 1 / share, 0.3 / share).log_evidence
+            # A response in every trial is the simplest account, so the others pay for it.
+            return np.logaddexp(evidence + np.log(share), np.log1p(-share)).sum() - 2 * (
+                share < 0.9
+            )
+
+        return max([0.98, 0.8, 0.6, 0.45, 0.3, 0.15], key=log_likelihood)
+
 
 def update_sd(sd: float, errors: Array, variances: Array, typical: float) -> float:
     """One fixed-point step toward the most probable SD of a Gaussian prior.

@@ -23,6 +23,7 @@ class Posterior:
     axes: Array  # (n_channels, n_axes, n_times)
     scores: Array  # (n_channels, n_trials, n_axes)
     variances: Array  # like scores
+    order: Array | None = None  # of the trials, if each draws on its neighbours
 
     @property
     def estimate(self) -> Array:
@@ -76,7 +77,7 @@ def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
     return np.concatenate([masks * change for change in changes], axis=1)
 
 
-def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 15) -> Array:
+def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 10) -> Array:
     """Variances (n_channels, n_directions) that maximise the marginal posterior.
 
     With ``U`` the whitened directions and ``S`` the whitened trials' covariance,

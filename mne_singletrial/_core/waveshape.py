@@ -69,6 +69,8 @@ class Waveshape:
         """Solve the normal equations under the prior, and learn the prior's size."""
         covariance = np.linalg.inv(normal[1:, 1:] + np.eye(len(KNOTS)) / self.flexibility**2)
         departure = covariance @ (target[1:] - normal[1:, 0])
+        # A departure that cancelled the bump would escape its prior, which is relative to it.
+        departure /= max(-2 * shape_basis(np.array(0.0))[1:] @ departure, 1)
         size = update_sd(self.flexibility, departure, np.diag(covariance), FLEXIBILITY)
         # A shape that is too free grows a second peak and takes over its neighbour.
         size = min(size, 2 * FLEXIBILITY)
