@@ -57,17 +57,28 @@ def wiener(prior: Array, white: Array) -> tuple[Array, Array]:
     return white @ gain, prior - across @ gain
 
 
-def main_peak(trace: Array, times: Array, window: tuple[float, float]) -> tuple[float, ...]:
+def main_peak(trace: Array, times: Array, window: tuple[float, float]) -> tuple[float, float]:
     """Find the most prominent peak in, or failing that near, ``window``.
 
-    Returns its time, its width as the SD of a Gaussian, and its height.
+    Returns its time, and its width as the SD of a Gaussian.
     """
-    floor = trace.min() - 1e-6 * np.ptp(trace) - 1e-30  # so that an end can be a peak
-    index, found = signal.find_peaks(np.r_[floor, trace, floor], prominence=0, width=0)
-    centres, widths = times[index - 1], found["widths"] * (times[1] - times[0]) / FWHM
-    outside = abs(centres - np.clip(centres, *window)) / widths
-    best = (np.log(found["prominences"]) - 3 * outside).argmax()
-    return centres[best], widths[best], trace[index[best] - 1]
+    floor = trace.min() - 1e-6 * np.ptp(trace) - 1e-12  # so that an end can be a peak
+    padded = np.r_[floor, trace, floor]
+    peaks, found = signal.find_peaks(padded, prominence=0)
+    scores = {}
+    for peak, prominence in zip(peaks, found["prominences"], strict=True):
+        # A peak ends at the dip before a sizeable neighbour, even a lower one.
+        ends = np.r_[0, peaks[found["prominences"] > 0.2 * prominence], len(padded) - 1]
+        first, last = ends[ends < peak][-1], ends[ends > peak][0]
+        dips = np.array(
+            [first + padded[first:peak].argmin(), peak + padded[peak : last + 1].argmin()]
+        )
+        height = np.sqrt(np.prod(padded[peak] - padded[dips]))
+        low = np.r_[dips, np.flatnonzero(padded < padded[peak] - height / 2)]
+        width = (low[low > peak].min() - low[low < peak].max() - 1) * (times[1] - times[0]) / FWHM
+        outside = abs(times[peak - 1] - np.clip(times[peak - 1], *window)) / width
+        scores[times[peak - 1], width] = np.log(height) - 1.5 * (outside > 0) - 3 * outside
+    return max(scores, key=scores.__getitem__)
 
 
 @dataclass(frozen=True)

@@ -44,9 +44,9 @@ def interior_moments(found: Array, times: Array) -> tuple[Array, Array]:
     """Mean and variance over draws of (n_draws, 2, ...) latencies and heights.
 
     A draw that is highest at an end of the window is on the flank of another peak, and
-    counts only where few draws are not.
+    counts only where nearly all draws are.
     """
-    weights = np.where((found[:, :1] > times[0]) & (found[:, :1] < times[-1]), 1, 0.05)
+    weights = np.where((found[:, :1] > times[0]) & (found[:, :1] < times[-1]), 1, 0.005)
     weights /= weights.sum(axis=0)
     mean = (weights * found).sum(axis=0)
     return mean, (weights * (found - mean) ** 2).sum(axis=0)
@@ -72,7 +72,8 @@ def peak_moments(posterior: Posterior, channel: int, read: Array, times: Array) 
     mean, variance = interior_moments(found, times)
     shared = interior_moments(np.stack(maximum(traces.mean(axis=0) + errors, times), 1), times)[1]
     return [
-        Moments(m, np.maximum(v - s, 0), s) for m, v, s in zip(mean, variance, shared, strict=True)
+        Moments(m, v - s, s)
+        for m, v, s in zip(mean, variance, np.minimum(shared[:, None], variance), strict=True)
     ]
 
 

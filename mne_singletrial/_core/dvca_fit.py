@@ -1,6 +1,7 @@
 """Fitting adaptive dVCA: the start, and the rounds of sources, remainder and noise."""
 
 from collections.abc import Callable, Iterable
+from itertools import compress
 
 import numpy as np
 
@@ -86,8 +87,15 @@ def find_bumps(problem: Problem) -> tuple[Array, Array, list[float]]:
     """
     detectors = probe(problem)[1] if problem.targets else []
     bumps, windows = [(d.centre, d.width) for d in detectors], [t.window for t in problem.targets]
+    inside = [
+        low <= centre <= high for (centre, _), (low, high) in zip(bumps, windows, strict=True)
+    ]
+    for index, (centre, _) in enumerate(bumps):
+        # A target that is only a shoulder on another's peak must not start on that peak.
+        if not inside[index] and any(abs(centre - c) < w for c, w in compress(bumps, inside)):
+            bumps[index] = np.mean(windows[index]), np.ptp(windows[index]) / 6
     for peak in clear_peaks(problem.trials.data, problem.grid.times):
-        if all(abs(peak.time - d.centre) > 1.5 * d.width for d in detectors):
+        if all(abs(peak.time - centre) > 1.5 * width for centre, width in bumps[: len(detectors)]):
             bumps.append((peak.time, peak.width))
             windows.append(peak.window)
     return np.reshape(bumps, (-1, 2)), np.reshape(windows, (-1, 2)), [d.p for d in detectors]

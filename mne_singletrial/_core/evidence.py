@@ -46,7 +46,7 @@ def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -
     grid, target = problem.grid, problem.targets[index]
     mean, white, times = model.mean[index], model.white[index], grid.times
     fine = np.linspace(times[0], times[-1], 4 * grid.size)
-    centre, width, _ = main_peak(target.sign * mean @ grid.interpolator(fine), fine, target.window)
+    centre, width = main_peak(target.sign * mean @ grid.interpolator(fine), fine, target.window)
     # A bump as wide as the epoch could not be told from a drift.
     width = max(min(width, np.ptp(target.window), np.ptp(times) / 9), 0.8 * grid.step)
     # Whitening spreads a neighbouring peak into the window, so it is regressed out.

@@ -108,7 +108,7 @@ class Walk:
         )
 
 
-def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int = 10) -> Walk:
+def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int = 8) -> Walk:
     """Learn the axes from the slowest changes over trials, then their state noise."""
     order, steps = sort_trials(trials)
     n_trials, length = len(order), steps.sum() or 1.0
@@ -132,7 +132,7 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int =
     # Scatter about the walk counts as signal as far as the axes together show it: noise
     # alone gives a chi-square of about half their number.
     chi_square = n_trials / 2 * ((level - 1) ** 2).sum(axis=1, keepdims=True)
-    scatter = (level - 1) * (1 - 2 * n_axes / np.maximum(chi_square, 2 * n_axes))
+    scatter = (level - 1) * (1 - 3 * n_axes / np.maximum(chi_square, 3 * n_axes))
     return Walk(model, total / length, total / 3, level, scatter, smooth)
 
 

@@ -90,7 +90,12 @@ def autoregressive(moments: Array, n_times: int) -> Array:
     """Extend second moments to a stationary covariance over ``n_times`` samples."""
     moments = moments - moments.mean(axis=1, keepdims=True)
     moments -= moments.mean(axis=2, keepdims=True)
-    acov = burg(add_floor(moments), min(MEMORY, moments.shape[-1] // 2), n_times)
+    # Offsets are unknown. Left at zero they would put a notch in the spectrum, which the
+    # model would widen to all slow activity; they get the power of the slowest cosine.
+    size = moments.shape[-1]
+    slowest = np.cos(np.pi * (np.arange(size) + 0.5) / size)
+    moments += (moments @ slowest @ slowest)[:, None, None] * 2 / size**2
+    acov = burg(add_floor(moments), min(MEMORY, size // 2), n_times)
     lags = np.arange(n_times)
     return acov[:, abs(lags[:, None] - lags)]
 
