@@ -43,10 +43,11 @@ def fix_signs(rows: Array) -> Array:
 def interior_moments(found: Array, times: Array) -> tuple[Array, Array]:
     """Mean and variance over draws of (n_draws, 2, ...) latencies and heights.
 
-    A draw that is highest at an end of the window is on the flank of another peak, and
-    counts only where nearly all draws are.
+    A draw that is highest at an end of the window has found another peak, and counts
+    only where nearly all draws have.
     """
-    weights = np.where((found[:, :1] > times[0]) & (found[:, :1] < times[-1]), 1, 0.005)
+    depth = np.minimum(found[:, :1] - times[0], times[-1] - found[:, :1]) / np.ptp(times)
+    weights = np.minimum(10 * depth, 1) ** 2 + 0.005
     weights /= weights.sum(axis=0)
     mean = (weights * found).sum(axis=0)
     return mean, (weights * (found - mean) ** 2).sum(axis=0)

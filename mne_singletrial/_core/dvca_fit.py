@@ -29,10 +29,10 @@ def start_sources(
         for index, (centre, width) in enumerate(bumps):
             couplings[index] = 0
             left = average - couplings.T @ gaussians(times, *fitted.T)
-            widths = np.maximum(width * np.geomspace(0.5, 1.5, 7), 0.8 * step)
-            candidates = np.reshape(
-                np.meshgrid(centre + width * np.linspace(-0.5, 0.5, 7), widths), (2, -1)
-            )
+            widths = np.maximum(width * np.geomspace(0.3, 1.5, 7), 0.8 * step)
+            # A short reach, so that no neighbour draws a source off its own peak.
+            centres = centre + min(width / 2, np.ptp(windows[index]) / 8) * np.linspace(-1, 1, 7)
+            candidates = np.reshape(np.meshgrid(centres, widths), (2, -1))
             waves = gaussians(times, *candidates)
             filters = waves @ precision
             score, energy = (filters @ left[..., None])[..., 0], np.vecdot(filters, waves)

@@ -63,7 +63,7 @@ class Subspace:
 
 
 def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
-    """Changes of the mean's amplitude, latency and width, in and outside each window.
+    """Changes of the mean's amplitude, latency, width and skew, in and outside each window.
 
     Each is scaled to a typical size, which only centres a weak prior.
     """
@@ -73,7 +73,13 @@ def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
     jitter = np.r_[np.diff(windows)[:, 0] / 8, step][:, None]
     slope = np.gradient(mean, step, axis=-1)[:, None]
     curvature = np.gradient(slope, step, axis=-1)
-    changes = 0.3 * mean[:, None], jitter * slope, jitter**2 / np.sqrt(2) * curvature
+    skew = np.gradient(curvature, step, axis=-1)  # large shifts need this term too
+    changes = (
+        0.3 * mean[:, None],
+        jitter * slope,
+        jitter**2 / np.sqrt(2) * curvature,
+        jitter**3 * skew,
+    )
     return np.concatenate([masks * change for change in changes], axis=1)
 
 
