@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from . import datasets
+from . import datasets, viz
 from ._align import align_epochs
 from ._base import Estimator
 from ._components import Component
@@ -33,4 +33,5 @@ __all__ = [
     "measure_peaks",
     "simulate_epochs",
     "subspace_regularization",
+    "viz",
 ]

@@ -187,7 +187,24 @@ class Estimator:
         estimates, residuals = self.apply(epochs), load(epochs)
         picks = indices(residuals.ch_names, self.ch_names_)
         view(residuals)[:, picks] -= np.nan_to_num(view(estimates)[:, picks])
+        drop_broken_projectors(residuals)
         return residuals
+
+    def residual_variance(self, epochs: mne.BaseEpochs) -> Array:
+        """Give the residuals' power over time, in the trials that are free of artefacts.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+
+        Returns
+        -------
+        variance : ndarray, shape (n_channels, n_times)
+            For the channels in ``ch_names_``, in SI units squared.
+        """
+        clean = self._read(load(epochs, copy=False), [])[1].clean
+        return (self.residuals(epochs).get_data(self.ch_names_)[clean] ** 2).mean(axis=0)
 
     def summary(self) -> pd.DataFrame:
         """Tell what the fitted trials can support.
@@ -306,9 +323,9 @@ class Estimator:
         setup, survey, trials = prepare(
             epochs, self.components, self.picks, self.h_freq, positions, notes
         )
-        model = adaptive = self._fit_adaptive(
-            setup.problem(epochs, trials, noise_cov, self.refine_noise is not False), notes
-        )
+        problem = setup.problem(epochs, trials, noise_cov, self.refine_noise is not False)
+        model = adaptive = self._fit_adaptive(problem, notes)
+        given = problem.background.mix(problem.rows).temporal(problem.grid.size)
         wide = setup
         if self.variant == "published":
             wide = setup.widen(self.h_freq or self._published_band(setup, noise_cov))
@@ -317,7 +334,7 @@ class Estimator:
                 epochs, read, noise_cov, self._option("refine_noise") is not False
             )
             model = self._fit_published(problem, wide, notes)
-        fit = Fit(setup, adaptive, wide.frame, model)
+        fit = Fit(setup, adaptive, wide.frame, model, dict(zip(setup.targets, given, strict=True)))
         result = fit.run(epochs, survey, trials)
         if pooled:
             report_pooling(epochs, result, notes)

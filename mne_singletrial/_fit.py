@@ -36,6 +36,7 @@ class Fit:
     adaptive: Model
     frame: Frame
     model: Model
+    given_noise: dict[str, Array]  # at each component's channel, before any refinement
 
     def scale(self, name: str) -> float:
         """Give the factor from a component's values in the model to SI units."""
@@ -83,7 +84,8 @@ class Fit:
     def _raised(self, name: str, peak: Peak, data: Array) -> Peak:
         """Bring a posterior, which knows no offset, to the level of the estimates."""
         level = (self.setup.targets[name].row @ data.mean(axis=(1, 2))) - peak.trace.mean.mean()
-        return replace(peak, amplitude=replace(peak.amplitude, mean=peak.amplitude.mean + level))
+        amplitude, trace = (replace(x, mean=x.mean + level) for x in (peak.amplitude, peak.trace))
+        return replace(peak, amplitude=amplitude, trace=trace)
 
     def _measure(
         self,

@@ -29,6 +29,7 @@ class Decomposition:
     average: Array  # (n_sources, n_times), each source's expected trial
     keys: Array  # of the fitted trials
     times: Array
+    rebase: Array
     targets: list[Target]
     p_values: list[float]  # of the targets
     convergence: list[float]
@@ -109,7 +110,7 @@ class Decomposition:
             scale, scale_variance = self.scale(index)
             amplitude = Moments(scale * gain, scale**2 * variance, scale_variance * gain**2)
             trace = Moments(
-                mix(target.row, data),
+                mix(target.row, data) @ self.rebase,
                 mix((couplings @ target.row) ** 2, doubt),
                 (target.row @ backward) ** 2 @ self.remainder_variance
                 + scale_variance * (expected[index] / source.shape.peak[1]) ** 2,

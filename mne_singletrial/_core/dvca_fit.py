@@ -160,6 +160,7 @@ def fit_decomposition(
         expected.mean(axis=1),
         problem.trials.keys,
         times,
+        problem.rebase,
         problem.targets,
         p_values,
         moves,

@@ -171,3 +171,12 @@ def pool(given: Array, residual: Array, n_trials: int) -> Array:
 def refined(given: Array, moments: Array, n_trials: int) -> Array:
     """Refine covariances over time with the residuals' second moments."""
     return pool(given, autoregressive(moments, given.shape[-1]), n_trials)
+
+
+def spectrum(covariance: Array, step: float) -> tuple[Array, Array]:
+    """Give frequencies, and the expected Hann periodogram of offset-free trials, per hertz."""
+    size = len(covariance)
+    freqs, taper = np.fft.rfftfreq(size, step)[1:], np.hanning(size + 2)[1:-1]
+    waves = taper * np.exp(2j * np.pi * np.outer(freqs, step * np.arange(size)))
+    waves -= waves.mean(axis=1, keepdims=True)
+    return freqs, 2 * step * np.vecdot(waves, waves @ covariance).real / (taper @ taper)

@@ -1,0 +1,50 @@
+"""What the plots share. Matplotlib is imported only once a figure is made."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._checks import check_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def layout(
+    axes: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any
+) -> tuple[Figure, Any]:
+    """Give a figure and a flat list of axes: the user's, or new ones."""
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        axes = plt.subplots(*shape, figsize=size, layout="constrained", **options)[1]
+    axes = list(np.ravel(axes))
+    if len(axes) != shape[0] * shape[1] or not all(isinstance(ax, plt.Axes) for ax in axes):
+        raise ValueError(f"axes must be {shape[0] * shape[1]} matplotlib Axes, or None.")
+    return axes[0].figure, axes
+
+
+def finish(figure: Figure, show: bool) -> Figure:
+    """Show a figure if asked, and if there is a screen to show it on."""
+    import matplotlib.pyplot as plt
+
+    if show and plt.get_backend().lower() not in ("agg", "pdf", "svg", "ps", "cairo", "pgf"):
+        plt.show()
+    return figure
+
+
+def plain(text: Any) -> str:
+    """Keep matplotlib from reading a user's text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def choose(name: str | None, names: list[str]) -> str:
+    """Give the named component, or the first."""
+    if not names:
+        raise ValueError(
+            "There is no measured component to plot. Fit with `components`, and pass the result."
+        )
+    check_name(name, [*names, None], "component")
+    return name or names[0]
