@@ -104,7 +104,7 @@ class Estimator:
     def _fit_published(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         raise NotImplementedError
 
-    def _fit_adaptive(self, problem: Problem, notes: list[str]) -> Model:
+    def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         needed = self.variant == "adaptive"  # otherwise it only gives the peaks' posteriors
         blocks = fit_blocks(problem, self._prior(), self._map) if needed else []
         return fit_channelwise(problem, self._prior(), blocks)
@@ -324,7 +324,7 @@ class Estimator:
             epochs, self.components, self.picks, self.h_freq, positions, notes
         )
         problem = setup.problem(epochs, trials, noise_cov, self.refine_noise is not False)
-        model = adaptive = self._fit_adaptive(problem, notes)
+        model = adaptive = self._fit_adaptive(problem, setup, notes)
         given = problem.background.mix(problem.rows).temporal(problem.grid.size)
         wide = setup
         if self.variant == "published":

@@ -221,11 +221,18 @@ class DVCA(Estimator):
                 f"and tol is {tol:g}. Raise max_iter or tol, or use fewer components."
             )
 
-    def _fit_adaptive(self, problem: Problem, notes: list[str]) -> Model:
+    def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         if self.variant == "published":  # only its posteriors are used
             return fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
         model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
         self._report(model, notes)
+        for index, name in enumerate(setup.targets):
+            if model.detectors[index].p <= setup.levels[name] and model.strayed(index):
+                notes.append(
+                    f"{name} was fitted away from the average's peak at {model.detectors[index].centre:.3f} s, "
+                    "so it may be mixed with a neighbour. Check viz.plot_components, or use "
+                    "subspace_regularization, which does not separate components."
+                )
         return model
 
     def _fit_published(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:

@@ -87,14 +87,14 @@ class GMMNoise(Estimator):
             fit_mixture, n_kinds=self.n_gaussians if self.variant == "adaptive" else None
         )
 
-    def _fit_adaptive(self, problem: Problem, notes: list[str]) -> Model:
+    def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         if self.variant == "adaptive":
             check_number(
                 self.n_gaussians,
                 "n_gaussians, with these few trials,",
                 high=len(problem.trials.keys) // 2,
             )
-        return super()._fit_adaptive(problem, notes)
+        return super()._fit_adaptive(problem, setup, notes)
 
     def _fit_published(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         check_number(self.n_gaussians, "n_gaussians", high=problem.trials.data[0].size)

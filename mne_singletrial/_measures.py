@@ -31,7 +31,10 @@ def find_peaks(
 ) -> tuple[Array, Array]:
     """Give each trial's latency (s) and amplitude (SI) at the named channels."""
     inside, sign = window(component, epochs), SIGNS[str(component.polarity)]
-    latency, height = finder(sign * traces(epochs, names)[:, inside], epochs.times[inside])
+    values = sign * traces(epochs, names)[:, inside]
+    # On a flat top, as the published mixture gives, rounding error must not pick the peak.
+    quantum = 1e-9 * abs(values).max(axis=1, keepdims=True) + 1e-300
+    latency, height = finder(np.round(values / quantum) * quantum, epochs.times[inside])
     return latency, sign * height
 
 

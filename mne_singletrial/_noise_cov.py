@@ -6,6 +6,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from mne.utils import logger
 
 from ._adapter import Frame, Survey, indices, load, pick_names, samples, view
 from ._checks import check_name, check_number, listing, warn
@@ -219,8 +220,11 @@ def background(
             f"{type(noise_cov).__name__}. Other arguments are passed by name, as in components=."
         )
     baseline = samples(epochs, None, 0.0)
-    if noise_cov is not None and refine and not long_enough(baseline, epochs.info["sfreq"]):
-        segments = deviations(trials)  # the refinement would lead here anyway
+    if noise_cov is not None and not long_enough(baseline, epochs.info["sfreq"]):
+        logger.info(
+            "With no baseline, the noise over time comes from the trials less their average"
+        )
+        segments = deviations(trials)
         observed = spatial_moments(segments)
     else:
         given = estimate_noise(epochs, frame.ch_names, baseline, "autoregressive", [])._background(

@@ -10,6 +10,7 @@ import numpy as np
 
 from . import Array
 from .dvca_state import Source, State
+from .evidence import Detector
 from .noise import mix
 from .problem import Estimate, Moments, Peak, Target, Trials
 from .shifts import Likelihood
@@ -31,7 +32,7 @@ class Decomposition:
     times: Array
     rebase: Array
     targets: list[Target]
-    p_values: list[float]  # of the targets
+    detectors: list[Detector]  # of the targets
     convergence: list[float]
 
     def coupling(self, index: int) -> Array:
@@ -43,6 +44,13 @@ class Decomposition:
         """Give a source's time course in a typical trial, with a peak of 1."""
         source = self.sources[index]
         return source.shape(times - source.centre) / source.shape.peak[1]
+
+    def strayed(self, index: int) -> bool:
+        """Tell whether a target's source has left the peak that its channel's average shows."""
+        source, shown = self.sources[index], self.detectors[index]
+        low, high = self.targets[index].window
+        distance = abs(source.centre + source.shape.peak[0] - shown.centre)
+        return low < shown.centre < high and distance > 1.5 * max(shown.width, source.jitter)
 
     def infer(self, trials: Trials) -> tuple[Array, list[Likelihood]]:
         """Give each source's expected trials, and their likelihoods given the others."""
@@ -123,7 +131,7 @@ class Decomposition:
                     trace,
                     likelihood.log_odds(source.centre, source.jitter, source.share),
                     float(snr),
-                    self.p_values[index],
+                    self.detectors[index].p,
                     mix((target.row @ backward) ** 2, self.whitening.covariance),
                     likelihood,
                 )

@@ -10,7 +10,7 @@ from .average import clear_peaks, response_prior, wiener
 from .bases import gaussians
 from .dvca import N_LATENCIES, Decomposition
 from .dvca_state import Source, State
-from .evidence import probe
+from .evidence import Detector, probe
 from .noise import deviations, mix
 from .problem import Problem
 from .waveshape import Waveshape
@@ -79,8 +79,8 @@ def iterate(
     return doubt, moves
 
 
-def find_bumps(problem: Problem) -> tuple[Array, Array, list[float]]:
-    """Give each source's (centre, width) and window, and each target's p value.
+def find_bumps(problem: Problem) -> tuple[Array, Array, list[Detector]]:
+    """Give each source's (centre, width) and window, and each target's detector.
 
     Clear peaks that are no target's become sources too: their variation over trials
     would otherwise be taken for that of the targets.
@@ -98,7 +98,7 @@ def find_bumps(problem: Problem) -> tuple[Array, Array, list[float]]:
         if all(abs(peak.time - centre) > 1.5 * width for centre, width in bumps[: len(detectors)]):
             bumps.append((peak.time, peak.width))
             windows.append(peak.window)
-    return np.reshape(bumps, (-1, 2)), np.reshape(windows, (-1, 2)), [d.p for d in detectors]
+    return np.reshape(bumps, (-1, 2)), np.reshape(windows, (-1, 2)), detectors
 
 
 def fit_decomposition(
@@ -111,7 +111,7 @@ def fit_decomposition(
     """
     data, times = problem.trials.data, problem.grid.times
     _, n_trials, n_times = data.shape
-    bumps, windows, p_values = find_bumps(problem)
+    bumps, windows, detectors = find_bumps(problem)
     basis = channel_basis(data, problem.background)
     couplings, doubt = np.zeros((len(bumps), len(data))), np.zeros((len(bumps), n_times, n_times))
     expected = np.zeros((len(bumps), n_trials, n_times))
@@ -147,7 +147,7 @@ def fit_decomposition(
             state, times, gain, max_iter if round_ == 2 else min(max_iter, 10), tol
         )
         couplings = state.couplings @ whitening.backward.T
-    for index, source in enumerate(sources[: len(p_values)]):
+    for index, source in enumerate(sources[: len(detectors)]):
         waves = source.shape(times - source.latencies[:, None])
         likelihood = state.likelihood(source.latencies, waves, *state.matched(index))
         source.share = likelihood.share(source.centre, source.jitter)
@@ -162,6 +162,6 @@ def fit_decomposition(
         times,
         problem.rebase,
         problem.targets,
-        p_values,
+        detectors,
         moves,
     )

@@ -131,7 +131,11 @@ class State:
         waves = basis @ source.shape.coefficients
         expected = self.expected[index] = first @ waves
         moments = (waves.T * second) @ waves
-        self._update_coupling(index, moments)
+        # Allowing for the waveshape's own error keeps two sources from growing in opposite
+        # directions, where their departures would come cheap.
+        errors = (basis[..., 1:] @ source.shape.errors).swapaxes(0, 1)
+        errors = (errors * np.sqrt(second)[:, None]).reshape(len(moments), -1)
+        self._update_coupling(index, moments + errors @ errors.T)
         doubt = (moments - (expected.T * weights) @ expected) / weights.sum()
         return Moments(latency + source.shape.peak[0], latency_variance, 0.0), doubt
 

@@ -11,7 +11,7 @@ MEMORY = 20  # lags: 250 ms on the default grid, whose step does not follow the 
 FLOOR = 0.01  # white noise added, relative to the variance of first differences
 PRIOR_TRIALS = 5  # what the given noise counts for when it is refined
 RANK_TOLERANCE = 1e-12  # on eigenvalues: above the rounding of single-precision files
-TINY = 1e-10  # least variance, for trials scaled to unit size
+TINY = 1e-7  # least variance, for trials scaled to unit size
 
 
 def gram(trials: Array) -> Array:

@@ -27,7 +27,7 @@ class Waveshape:
 
     width: float  # s
     coefficients: Array  # (n_basis,); the first, the bump's, is 1
-    covariance: Array  # of the other coefficients
+    errors: Array  # the others' covariance is `errors @ errors.T`
     flexibility: float = FLEXIBILITY  # their prior SD
 
     @classmethod
@@ -56,7 +56,7 @@ class Waveshape:
         before, at, after = self.basis(self.peak[0] + step * np.arange(-1, 2))
         bend = max((2 * at - before - after) @ self.coefficients, 0.01)
         moves = step * (after - before)[1:] / (2 * bend)
-        return moves @ self.covariance @ moves, at[1:] @ self.covariance @ at[1:]
+        return np.sum((moves @ self.errors) ** 2), np.sum((at[1:] @ self.errors) ** 2)
 
     def half_width(self) -> float:
         """Give the SD of the Gaussian that is as wide at half the peak's height."""
@@ -67,13 +67,12 @@ class Waveshape:
 
     def update(self, normal: Array, target: Array) -> "Waveshape":
         """Solve the normal equations under the prior, and learn the prior's size."""
-        covariance = np.linalg.inv(normal[1:, 1:] + np.eye(len(KNOTS)) / self.flexibility**2)
-        departure = covariance @ (target[1:] - normal[1:, 0])
+        values, vectors = np.linalg.eigh(normal[1:, 1:])
+        errors = vectors / np.sqrt(np.maximum(values, 1e-10 * values[-1]) + self.flexibility**-2)
+        departure = errors @ errors.T @ (target[1:] - normal[1:, 0])
         # A departure that cancelled the bump would escape its prior, which is relative to it.
         departure /= max(-2 * shape_basis(np.array(0.0))[1:] @ departure, 1)
-        size = update_sd(self.flexibility, departure, np.diag(covariance), FLEXIBILITY)
+        size = update_sd(self.flexibility, departure, np.vecdot(errors, errors), FLEXIBILITY)
         # A shape that is too free grows a second peak and takes over its neighbour.
         size = min(size, 2 * FLEXIBILITY)
-        return replace(
-            self, coefficients=np.r_[1, departure], covariance=covariance, flexibility=size
-        )
+        return replace(self, coefficients=np.r_[1, departure], errors=errors, flexibility=size)

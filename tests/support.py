@@ -1,0 +1,84 @@
+"""Helpers that several test files share."""
+
+import os
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+
+import mne_singletrial as mst
+
+FUNCTIONS = [mst.subspace_regularization, mst.kalman_smoother, mst.gmm_noise, mst.dvca]
+ESTIMATORS = [mst.SubspaceRegularization, mst.KalmanSmoother, mst.GMMNoise, mst.DVCA]
+VARIANTS = ["adaptive", "published"]
+
+
+def small(n_trials=40, **options):
+    """Simulate a clear N1 and P3 on 16 channels."""
+    defaults = {
+        "snr": 4,
+        "sfreq": 125,
+        "montage": "biosemi16",
+        "names": ["N1", "P3"],
+        "jitter": 0.012,
+        "rng": 0,
+    }
+    return mst.simulate_epochs(n_trials, **defaults | options)
+
+
+def recording(name):
+    path = Path(os.environ.get("MNE_SINGLETRIAL_DATA", "")) / name
+    if not path.is_file():
+        pytest.skip(f"needs {name} in the folder that MNE_SINGLETRIAL_DATA names")
+    return path
+
+
+def samples(epochs):
+    """Give the data itself, to be changed in place."""
+    return epochs.get_data(copy=False)
+
+
+def from_array(data, sfreq, tmin=0.0, kinds="eeg", **options):
+    return mne.EpochsArray(data, mne.create_info(data.shape[1], sfreq, kinds), tmin=tmin, **options)
+
+
+def assert_close(actual, expected, tolerance=1e-6):
+    """Compare relative to the largest expected value: `allclose` calls all MEG equal."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.nanmax(abs(expected)))
+
+
+def assert_same(actual, expected, tolerance=1e-6):
+    """Compare two outputs, in their data and their measures."""
+    assert_close(actual.get_data(), expected.get_data(), tolerance)
+    for name in expected.metadata.select_dtypes(float):
+        assert_close(actual.metadata[name], expected.metadata[name], tolerance)
+
+
+def reread(epochs, folder):
+    epochs.save(folder / "saved-epo.fif", overwrite=True)
+    return mne.read_epochs(folder / "saved-epo.fif")
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def decibels(estimate, signal):
+    return 20 * np.log10(rms(signal) / rms(estimate - signal))
+
+
+def correlation(a, b):
+    return np.corrcoef(np.ravel(a), np.ravel(b))[0, 1]
+
+
+@contextmanager
+def allowing(*messages):
+    """Let these warnings pass, and no others."""
+    with warnings.catch_warnings():
+        for message in messages:
+            warnings.filterwarnings("ignore", f".*{message}")
+        yield

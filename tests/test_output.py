@@ -1,0 +1,135 @@
+"""Nothing is lost: the caller's objects stay, and the output is ordinary Epochs."""
+
+import json
+import pickle
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_close, assert_same, correlation, reread, small
+
+import mne_singletrial as mst
+
+
+def test_inputs_never_change(run, epochs):
+    epochs.set_eeg_reference(projection=True)
+    noise_cov, before = mst.compute_noise_cov(epochs), epochs.copy()
+    saved_cov = pickle.dumps(noise_cov)
+    run(epochs, noise_cov)
+    with pytest.raises(ValueError, match="no variance"):
+        run(epochs, mst.compute_noise_cov(epochs, picks="Cz"))
+    np.testing.assert_array_equal(epochs.get_data(), before.get_data())
+    pd.testing.assert_frame_equal(epochs.metadata, before.metadata)
+    assert not mne.utils.object_diff(epochs.info, before.info)
+    assert pickle.dumps(noise_cov) == saved_cov
+
+
+def test_output_works_with_mne(run, epochs, tmp_path):
+    out = run(epochs)
+    saved = reread(out, tmp_path)
+    assert_same(saved, out)
+    assert list(saved.metadata["P3_quality"]) == list(out.metadata["P3_quality"])
+    early = saved["P3_quality == 'ok' and P3_latency < 0.39"]
+    assert (
+        0
+        < early.average().nave
+        == len(out.metadata.query("P3_quality == 'ok' and P3_latency < 0.39"))
+    )
+    assert len(mne.concatenate_epochs([out, out]).metadata) == 80
+    assert len(out[3:].equalize_event_counts()[0].metadata) < 37
+    plt.close(out.plot_image("Pz", show=False)[0])
+
+
+def test_inverse_and_report(function):
+    epochs, truth = small(12)
+    epochs.set_eeg_reference(projection=True)
+    sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
+    forward = mne.make_forward_solution(
+        epochs.info, None, mne.setup_volume_source_space(pos=35.0, sphere=sphere), sphere
+    )
+    inverse = mne.minimum_norm.make_inverse_operator(
+        epochs.info, forward, mne.make_ad_hoc_cov(epochs.info)
+    )
+    out = function(epochs, components=truth.components)
+    sources = mne.minimum_norm.apply_inverse_epochs(out, inverse, 1 / 9)
+    assert np.isfinite([source.data for source in sources]).all()
+    report = mne.Report()
+    report.add_epochs(out.pick(["Cz", "Pz"]), "Estimates", psd=False, projs=False)
+    assert "P3_latency" in "".join(report.html)
+
+
+def test_settings_survive_saving(run, epochs, variant, tmp_path):
+    epochs.info["description"] = "my study"
+    mine, record = reread(run(epochs, h_freq=30), tmp_path).info["description"].splitlines()
+    settings = json.loads(record)
+    assert mine == "my study"
+    assert (settings["mne_singletrial"], settings["variant"], settings["h_freq"]) == (
+        mst.__version__,
+        variant,
+        30,
+    )
+    assert [mst.Component(**fields) for fields in settings["components"]] == run.keywords[
+        "components"
+    ]
+
+
+def test_function_is_fit_then_apply(make, epochs, truth):
+    function = {
+        mst.SubspaceRegularization: mst.subspace_regularization,
+        mst.KalmanSmoother: mst.kalman_smoother,
+        mst.GMMNoise: mst.gmm_noise,
+        mst.DVCA: mst.dvca,
+    }[make.func]
+    for by in None, "event_id":
+        model = pickle.loads(pickle.dumps(make(by=by).fit(epochs)))
+        assert_same(model.apply(epochs), function(epochs, by=by, **make.keywords), 1e-9)
+    assert_same(
+        function(epochs, mst.compute_noise_cov(epochs), **make.keywords),
+        function(epochs, **make.keywords),
+        1e-9,
+    )
+
+
+def test_apply_to_new_trials(make):
+    epochs, truth = small(80, jitter=0.0, latency_drift=0.08, names=["P3"])
+    model = make(components=truth.components).fit(epochs[::2])
+    others = epochs[1::2].reorder_channels(epochs.ch_names[::-1])
+    out = model.apply(others)
+    assert out.ch_names == others.ch_names
+    assert correlation(out.metadata["P3_latency"], truth.table["P3_latency"][1::2]) > 0.4
+    assert np.isfinite(model.apply(epochs[1]).metadata["P3_latency"]).all()
+    assert_close(model.residuals(others).get_data() + out.get_data(), others.get_data())
+
+
+def test_apply_says_what_differs(make, epochs):
+    with pytest.raises(RuntimeError, match="not fitted"):
+        make().apply(epochs)
+    model = make().fit(epochs)
+    with pytest.raises(ValueError, match=r"lack channels.*Fp1"):
+        model.apply(epochs.copy().drop_channels("Fp1"))
+    with pytest.raises(ValueError, match=r"from -0.096 s.*from -0.2 s"):
+        model.apply(epochs.copy().crop(-0.1))
+    with pytest.raises(ValueError, match=r"at 100 Hz.*at 125 Hz"):
+        model.apply(epochs.copy().resample(100))
+
+
+def test_failed_fit_keeps_the_earlier_one(make, epochs):
+    model = make().fit(epochs)
+    before = model.apply(epochs)
+    with pytest.raises(ValueError, match="Too few trials"):
+        model.fit(epochs[:3])
+    assert_same(model.apply(epochs), before, 1e-12)
+
+
+def test_representations(make, epochs):
+    epochs.metadata = epochs.metadata.rename(columns={"condition": "<b>"}).replace("a", "<i>")
+    model = make(by="<b>")
+    assert "not fitted" in repr(model)
+    assert not hasattr(model, "components_")
+    assert "40 trials in 2 groups by <b>, 16 channels, N1, P3" in repr(model.fit(epochs))
+    html = model._repr_html_()
+    assert "&lt;i&gt;" in html
+    assert "<b>" not in html
+    assert "16 channels of rank 16" in mst.compute_noise_cov(epochs)._repr_html_()
