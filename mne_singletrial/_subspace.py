@@ -132,7 +132,9 @@ class SubspaceRegularization(Estimator):
                 f"not {np.shape(self.basis)}."
             )
         alpha, rank = (None if x == "gcv" else x for x in map(self._option, ("alpha", "rank")))
-        check_number(rank, "rank", high=min(problem.trials.data.shape[1:]), whole=True)
+        check_number(
+            self.rank if rank else None, "rank", high=min(len(basis), len(problem.trials.keys))
+        )
         smoothing = smoother(grid, self._option("smoothing"), self._option("smoothing_order"))
         return fit_published(
             problem, basis, smoothing, alpha, rank, self.eigenvectors == "covariance"

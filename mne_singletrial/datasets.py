@@ -78,4 +78,5 @@ def load_eeglab() -> mne.io.BaseRaw:
             path, _ = (Path(cache.fetch(name)) for name in _EEGLAB_FILES)
         except (OSError, ValueError) as error:  # the latter is a wrong hash
             raise _unavailable(" with ".join(_EEGLAB_FILES), error) from error
-    return mne.io.read_raw_eeglab(path, eog=["EOG1", "EOG2"], preload=True)
+    raw = mne.io.read_raw_eeglab(path, preload=True)
+    return raw.set_channel_types({"EOG1": "eog", "EOG2": "eog"})

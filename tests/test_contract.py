@@ -387,9 +387,6 @@ def test_pooling_ignores_labels(run, epochs):
     assert_same(run(epochs), out, 1e-12)
 
 
-@pytest.mark.parametrize(
-    "function", [mst.subspace_regularization, mst.kalman_smoother, mst.gmm_noise, mst.dvca]
-)
 def test_pooling_warns_when_it_shrinks_a_difference(function):
     epochs, truth = small(600, snr=0.5, names=["P3"], amplitude_effect=1.4)
     with pytest.warns(RuntimeWarning, match="shrunk a clear difference.*by='event_id'"):

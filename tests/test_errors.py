@@ -91,7 +91,7 @@ def test_bad_components(arguments, options, message):
             "own basis",
         ),
         (mst.SubspaceRegularization, {"variant": "published", "basis": np.eye(3)}, "shape"),
-        (mst.SubspaceRegularization, {"variant": "published", "rank": 41}, "at most 40"),
+        (mst.SubspaceRegularization, {"variant": "published", "rank": 41}, "at most 39"),
         (mst.SubspaceRegularization, {"variant": "published", "smoothing_order": 4}, "2, 3"),
         (mst.GMMNoise, {"n_gaussians": 30}, "at most 20"),
         (mst.DVCA, {"max_iter": 0.5}, "whole number"),

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, assert_same, correlation, reread, small
+from support import ESTIMATORS, FUNCTIONS, assert_close, assert_same, correlation, reread, small
 
 import mne_singletrial as mst
 
@@ -76,12 +76,7 @@ def test_settings_survive_saving(run, epochs, variant, tmp_path):
 
 
 def test_function_is_fit_then_apply(make, epochs, truth):
-    function = {
-        mst.SubspaceRegularization: mst.subspace_regularization,
-        mst.KalmanSmoother: mst.kalman_smoother,
-        mst.GMMNoise: mst.gmm_noise,
-        mst.DVCA: mst.dvca,
-    }[make.func]
+    function = FUNCTIONS[ESTIMATORS.index(make.func)]
     for by in None, "event_id":
         model = pickle.loads(pickle.dumps(make(by=by).fit(epochs)))
         assert_same(model.apply(epochs), function(epochs, by=by, **make.keywords), 1e-9)

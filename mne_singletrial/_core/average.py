@@ -7,6 +7,7 @@ from scipy import fft, ndimage, signal, special
 
 from . import Array
 from .bases import Grid, gaussians
+from .peaks import maximum
 
 FWHM = 2.355  # of a Gaussian, in SDs
 
@@ -122,8 +123,9 @@ def clear_peaks(trials: Array, times: Array, most: int = 6) -> list[ClearPeak]:
         start = max(2 * low[low < i][-1] - i, min(first, i - 2), 0)
         stop = min(2 * low[low > i][0] - i, max(last, i + 2), n_times - 1)
         window = max(times[start], 0.0), times[stop]
+        time = float(maximum(power[i - 1 : i + 2], times[i - 1 : i + 2])[0])
         width = max(main_peak(trace, times, (times[i], times[i]))[1], times[1] - times[0])
-        peaks.append(ClearPeak(channel, int(np.sign(average[channel, i])), times[i], width, window))
+        peaks.append(ClearPeak(channel, int(np.sign(average[channel, i])), time, width, window))
     return peaks
 
 

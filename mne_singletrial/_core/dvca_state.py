@@ -11,7 +11,6 @@ from .shifts import Belief, Likelihood, update_sd
 from .waveshape import Waveshape
 from .whitening import Whitening
 
-
 # A source whose amplitude varied more would have no mean left, and would fit the noise.
 MAX_SPREAD = 1.5
 

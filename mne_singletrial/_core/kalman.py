@@ -129,10 +129,10 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int =
     weight = np.exp(log_weight - log_weight.max(axis=0))
     level = np.average(levels, axis=0, weights=weight)
     total = np.exp(np.average(np.log(totals * levels), axis=0, weights=weight))
-    # Scatter about the walk counts as signal as far as the axes together show it: noise
-    # alone gives a chi-square of about half their number.
-    chi_square = n_trials / 2 * ((level - 1) ** 2).sum(axis=1, keepdims=True)
-    scatter = (level - 1) * (1 - 3 * n_axes / np.maximum(chi_square, 3 * n_axes))
+    # Scatter about the walk counts as signal as far as the axes together show more than
+    # chance would. Few trials cannot rule it out, so the bar has a ceiling.
+    excess, chance = ((level - 1) ** 2).sum(axis=1, keepdims=True), min(6 * n_axes / n_trials, 0.3)
+    scatter = (level - 1) * (1 - chance / np.maximum(excess, chance))
     return Walk(model, total / length, total / 3, level, scatter, smooth)
 
 

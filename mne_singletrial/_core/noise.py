@@ -108,13 +108,14 @@ def whitener(covariance: Array) -> Array:
     return root - root @ offset.swapaxes(-1, -2) * offset
 
 
-def trial_weights(power: Array, dof: int) -> Array:
+def trial_weights(power: Array, dof: int, robust: bool = True) -> Array:
     """Each trial's noise precision relative to the model's, as in a Student t.
 
-    ``power`` is the squared norm of its whitened residual, of ``dof`` values.
+    ``power`` is the squared norm of its whitened residual, of ``dof`` values. Noise that
+    is to be used exactly as given is not ``robust``: every trial has 1.
     """
     prior = 20
-    return (prior + dof) / (prior + power)
+    return (prior + dof) / (prior + power) if robust else np.ones_like(power)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,7 @@ class Subspace:
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
     variances: Array  # (n_channels, n_axes), of the signal
+    robust: bool  # whether each trial has its own level of noise
 
     def project(self, trials: Trials) -> tuple[Array, Array]:
         """Give the trials' coordinates, and their precisions (0 where not present)."""
@@ -52,7 +53,9 @@ class Subspace:
         scores = white @ (self.axes @ self.white).swapaxes(1, 2)
         explained = scores**2 @ (self.variances / (1 + self.variances))[..., None]
         power = np.maximum(np.vecdot(white, white)[..., None] - explained, 0)
-        return scores, trials.present[:, None] * trial_weights(power, white.shape[-1] - 1)
+        return scores, trials.present[:, None] * trial_weights(
+            power, white.shape[-1] - 1, self.robust
+        )
 
     def posterior(self, trials: Trials) -> Posterior:
         """Shrink each trial toward the mean."""
@@ -145,7 +148,7 @@ def fit_subspace(trials: Array, background: Background, times: Array, windows: A
 
     def learn(directions: Array, noise: Array, white: Array) -> Subspace:
         axes, variances = principal_axes(directions, white, moments, n_trials - 1)
-        return Subspace(mean, error, noise, white, directions, axes, variances)
+        return Subspace(mean, error, noise, white, directions, axes, variances, background.refine)
 
     def refine(model: Subspace) -> Subspace:
         """Fit the noise to the expected moments of what the model leaves."""

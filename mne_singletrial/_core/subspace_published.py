@@ -87,7 +87,9 @@ def fit_published(
     data, grid = problem.trials.data, problem.grid
     centre = data.mean(axis=1, keepdims=True) * centred
     data, basis = data - centre, orthonormal(basis)
-    subspaces = eigenvectors(data, max(rank or 0, MAX_RANK))
+    # Eigenvectors outside the basis's span would send the estimate to zero as alpha grows,
+    # and not to the principal component regression that the paper states.
+    subspaces = eigenvectors(data @ basis.T, max(rank or 0, MAX_RANK)) @ basis
     weighted, units = [], []
     for channel, trials in enumerate(data):
         background = problem.background.pick(slice(channel, channel + 1))

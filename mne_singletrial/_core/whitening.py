@@ -27,6 +27,7 @@ class Whitening:
     forward: Array  # (n_mixtures, n_channels)
     backward: Array  # (n_channels, n_mixtures)
     covariance: Array  # (n_mixtures, n_times, n_times)
+    robust: bool  # whether each trial has its own level of noise
 
     @cached_property
     def white(self) -> Array:
@@ -41,7 +42,7 @@ class Whitening:
     def weights(self, residuals: Array) -> Array:
         """Give each trial's relative noise precision, from its mixtures' residuals."""
         white = residuals @ self.white
-        return trial_weights(np.vecdot(white, white).mean(axis=0), white.shape[-1] - 1)
+        return trial_weights(np.vecdot(white, white).mean(axis=0), white.shape[-1] - 1, self.robust)
 
 
 def channel_basis(trials: Array, background: Background) -> Array:
@@ -89,4 +90,4 @@ def fit_whitening(
     if background.refine:
         unseen = mix((forward @ coupling.T) ** 2, doubt)
         covariance = refined(covariance, gram(mix(forward, residuals)) + unseen, n_trials)
-    return Whitening(forward, vectors * scale @ rotation, covariance)
+    return Whitening(forward, vectors * scale @ rotation, covariance, background.refine)

@@ -1,0 +1,199 @@
+"""Errors of each method and its rivals, and whether the stated errors hold."""
+
+from functools import cache, partial
+
+import mne
+import numpy as np
+import pandas as pd
+import rivals
+from scipy import stats
+
+import mne_singletrial as mst
+
+SEEDS = range(100, 108)
+FUNCTIONS = {
+    "subspace": mst.subspace_regularization,
+    "Kalman": mst.kalman_smoother,
+    "GMM-noise": mst.gmm_noise,
+    "dVCA": mst.dvca,
+}
+METHODS = {
+    name + ", published" * (variant == "published"): partial(function, variant=variant)
+    for variant in ("adaptive", "published")
+    for name, function in FUNCTIONS.items()
+}
+RIVALS = {
+    "average; one latency for all": (rivals.one_latency, rivals.average_waveforms),
+    "low-pass, peak picking": (rivals.peak_picking, rivals.filtered_waveforms),
+    "Woody": (rivals.woody, None),
+    "Xdawn, low-pass, peak": (
+        partial(rivals.spatial_peaks, rivals.xdawn),
+        partial(rivals.spatial_waveforms, rivals.xdawn),
+    ),
+    "DSS, low-pass, peak": (
+        partial(rivals.spatial_peaks, rivals.meegkit_dss),
+        partial(rivals.spatial_waveforms, rivals.meegkit_dss),
+    ),
+}
+DRIFT = {"jitter": 0, "amplitude_spread": 0, "latency_drift": 0.05, "habituation": 0.6}
+
+
+@cache
+def recording():
+    return mst.datasets.load_eeglab().pick("eeg").filter(0.3, 30)
+
+
+def scene(seed, **options):
+    """Add simulated components to 150 pieces of real EEG, each from a random time."""
+    rng = np.random.default_rng(seed)
+    onsets = 30 + 190 * np.arange(150) + rng.integers(60, size=150)
+    noise = mne.Epochs(
+        recording(),
+        np.c_[onsets, 0 * onsets, 1 + 0 * onsets],
+        tmin=-0.2,
+        tmax=0.8,
+        baseline=None,
+        preload=True,
+    )
+    return mst.simulate_epochs(background=noise, rng=rng, **options)
+
+
+def least(candidates, targets):
+    """Give the mean squared error of the setting that is best over all scenes."""
+    return np.min(
+        np.mean(
+            [
+                [np.mean((x - target) ** 2) for x in each]
+                for each, target in zip(candidates, targets, strict=True)
+            ],
+            axis=0,
+        )
+    )
+
+
+def errors(**options):
+    """Latency errors in ms, and the waveforms' SNR at the components' channels in dB."""
+    scenes, rows = [scene(seed, **options) for seed in SEEDS], {}
+    for label in [*METHODS, *RIVALS]:
+        outputs = (
+            [METHODS[label](e, components=t.components) for e, t in scenes]
+            if label in METHODS
+            else []
+        )
+        row, power, error = {}, 0, 0
+        for index, name in enumerate(["N1", "P2", "P3"]):
+            cases = [(epochs, truth.components[index]) for epochs, truth in scenes]
+            clean = [t.signal.get_data(t.components[index].ch_name)[:, 0] for _, t in scenes]
+            if outputs:
+                latencies = [[out.metadata[f"{name}_latency"]] for out in outputs]
+                waves = [
+                    [out.get_data(c.ch_name)[:, 0]]
+                    for out, (_, c) in zip(outputs, cases, strict=True)
+                ]
+            else:
+                latencies, waves = (
+                    [f(*case) for case in cases] if f else None for f in RIVALS[label]
+                )
+            row[f"{name} (ms)"] = 1e3 * np.sqrt(
+                least(latencies, [t.table[f"{name}_latency"] for _, t in scenes])
+            )
+            power, error = (
+                power + np.mean(np.square(clean)),
+                error + (least(waves, clean) if waves else np.nan),
+            )
+        rows[label] = row | {"waveform (dB)": 10 * np.log10(power / error)}
+    return pd.DataFrame(rows).T.round(1)
+
+
+def calibration():
+    """Share of true values in the 95% intervals, stated over real error, and share ok."""
+    rows = {}
+    for label, method in METHODS.items():
+        scenes = [scene(seed, snr=2, **DRIFT if "Kalman" in label else {}) for seed in SEEDS]
+        table = pd.concat([method(e, components=t.components).metadata for e, t in scenes])
+        true, row = pd.concat([truth.table for _, truth in scenes]), {}
+        for key in "latency", "amplitude":
+            names = list(true.filter(like=key))
+            error, sd = (
+                (table[names] - true[names]).to_numpy(),
+                table[[f"{name}_sd" for name in names]].to_numpy(),
+            )
+            ratios = np.sqrt((sd**2).mean(axis=0) / (error**2).mean(axis=0))
+            row[f"{key}: held"] = f"{np.mean(abs(error) < 1.96 * sd):.0%}"
+            row[f"{key}: SD / error"] = f"{ratios.min():.2f} to {ratios.max():.2f}"
+        noise = pd.concat(
+            [
+                method(e, components=t.components).metadata
+                for e, t in (scene(seed, snr=0) for seed in SEEDS)
+            ]
+        )
+        for title, values in ("ok", table), ("ok in noise", noise):
+            row[title] = f"{(values.filter(like='quality') == 'ok').mean(axis=None):.0%}"
+        rows[label] = row
+    return pd.DataFrame(rows).T
+
+
+def effects():
+    """A difference between conditions in the P3, at SNR 0.5."""
+    rows = {}
+    for key, size, unit, factor in ("latency", 0.03, "ms", 1e3), ("amplitude", 0.4, "µV", 1):
+        found, null = [], []
+        for seed in range(100, 130):
+            epochs, truth = scene(seed, snr=0.5, **{f"{key}_effect": size})
+            model, is_b = (
+                mst.DVCA(components=truth.components).fit(epochs),
+                epochs.events[:, 2] == 2,
+            )
+            true, shrunk = (
+                np.diff(t[f"P3_{key}"].groupby(is_b).mean())[0]
+                for t in (truth.table, model.apply(epochs).metadata)
+            )
+            found.append([true, shrunk, model.regress("P3", key, {"b": is_b})["estimate"]["b"]])
+            null += [
+                model.regress("P3", key, {"x": x})["p"]["x"]
+                for x in np.random.default_rng(seed).random((20, 150)) < 0.5
+            ]
+        means = dict(
+            zip(
+                ["true", "from the metadata", "from regress"],
+                factor * np.mean(found, axis=0),
+                strict=True,
+            )
+        )
+        rows[f"{key} ({unit})"] = {k: f"{v:.1f}" for k, v in means.items()} | {
+            "false positives": f"{np.mean(np.array(null) < 0.05):.1%}"
+        }
+    return pd.DataFrame(rows).T
+
+
+def reaction_time():
+    """Rank correlation of the real P3's latency at Pz with reaction time."""
+    events, ids = mne.events_from_annotations(recording())
+    metadata, events, ids = mne.epochs.make_metadata(events, ids, 0, 0.9, 128, row_events="square")
+    epochs = mne.Epochs(
+        recording(), events, ids, -0.2, 0.8, metadata=metadata[["rt"]], preload=True
+    )["rt > 0"]
+    p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
+    candidates = {
+        label: [f(epochs, components=p3).metadata["P3_latency"]] for label, f in METHODS.items()
+    }
+    candidates |= {label: f(epochs, p3) for label, (f, _) in list(RIVALS.items())[1:]}
+    rows = {
+        label: [stats.spearmanr(x, epochs.metadata["rt"])[0] for x in each]
+        for label, each in candidates.items()
+    }
+    return pd.DataFrame(
+        {
+            label: {"best setting": np.nanmax(r), "median setting": np.nanmedian(r)}
+            for label, r in rows.items()
+        }
+    ).T.round(2)
+
+
+TABLES = {
+    "jitter": partial(errors, snr=1),
+    "drift": partial(errors, snr=1, **DRIFT),
+    "calibration": calibration,
+    "effects": effects,
+    "reaction_time": reaction_time,
+}

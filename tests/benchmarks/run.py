@@ -1,0 +1,24 @@
+"""Run the benchmarks, and write the tables that the manual shows.
+
+python tests/benchmarks/run.py [TABLE ...]
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import accuracy
+import mne
+import speed
+
+TABLES = accuracy.TABLES | speed.TABLES
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(TABLES):
+        sys.exit(f"There is no table {unknown.pop()!r}. Choose from: {', '.join(TABLES)}.")
+    mne.set_log_level("ERROR")
+    warnings.simplefilter("ignore", RuntimeWarning)  # a doubtful fit counts like any other
+    for name in sys.argv[1:] or TABLES:
+        table = TABLES[name]()
+        print(f"\n{name}\n{table.to_string()}", flush=True)
+        table.to_csv(Path(__file__).parents[2] / "doc" / "results" / f"{name}.csv")

@@ -1,0 +1,113 @@
+"""Time and memory, as ratios within one run."""
+
+import timeit
+import tracemalloc
+from functools import partial
+
+import mne
+import numpy as np
+import pandas as pd
+from accuracy import FUNCTIONS
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmoother
+
+import mne_singletrial as mst
+from mne_singletrial._core.bases import Grid, fir_basis
+from mne_singletrial._core.kalman import PublishedWalk
+from mne_singletrial._core.problem import Trials
+
+
+def seconds(function, repeat=3):
+    return min(timeit.repeat(function, number=1, repeat=repeat))
+
+
+def cost(method, epochs, truth):
+    """Give seconds and peak bytes, with the noise covariance and the metadata included."""
+
+    def run():
+        method(epochs, mst.compute_noise_cov(epochs), components=truth.components)
+
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([seconds(run), peak])
+
+
+def study(n_trials=500, sfreq=500):
+    return mst.simulate_epochs(n_trials, snr=1, sfreq=sfreq, montage="biosemi64")
+
+
+def passes():
+    """500 trials, 64 channels and 501 samples, beside one dense filter over the data."""
+    epochs, truth = study()
+    data, rows = epochs.get_data().reshape(-1, 501), {}
+    for label, method in FUNCTIONS.items():
+        time, peak = cost(method, epochs, truth)
+        dense = seconds(partial(np.matmul, data, np.ones((501, 501))))
+        rows[label] = {
+            "seconds": time,
+            "dense passes": time / dense,
+            "memory / data": peak / data.nbytes,
+        }
+    return pd.DataFrame(rows).T.round(1)
+
+
+def growth():
+    """Cost of ten times the trials and ten times the rate; and seconds on 306 MEG channels."""
+    info = mne.create_info(306, 600.0, ["grad", "grad", "mag"] * 102)
+    noise = 1e-13 * np.random.default_rng(0).normal(size=(150, 306, 601))
+    meg = mst.simulate_epochs(snr=0.2, background=mne.EpochsArray(noise, info, tmin=-0.2))
+    base, larger, rows = study(150), {"trials": study(1500), "rate": study(150, 5000)}, {}
+    for label, method in FUNCTIONS.items():
+        reference, row = cost(method, *base), {}
+        for name, scene in larger.items():
+            row[f"10 × {name}: time"], row[f"10 × {name}: memory"] = (
+                cost(method, *scene) / reference
+            )
+        rows[label] = row | {"MEG (s)": cost(method, *meg)[0]}
+    return pd.DataFrame(rows).T.round(1)
+
+
+def statsmodels_smoother(data, basis, state_noise):
+    """Smooth each channel's (n_trials, n_values) from a diffuse start."""
+    eye, states = np.eye(len(basis)), []
+    for trials in data:
+        model = KalmanSmoother(
+            basis.shape[1], len(basis), design=basis.T, obs_cov=np.eye(basis.shape[1])
+        )
+        model["transition"], model["selection"], model["state_cov"] = eye, eye, state_noise * eye
+        model.bind(trials)
+        model.initialize_approximate_diffuse(1e6)
+        states.append(model.smooth(smoother_output=SMOOTHER_STATE).smoothed_state.T)
+    return np.array(states)
+
+
+def kalman():
+    """The published random walk on 64 channels, 200 trials and 126 samples."""
+    data = 1e5 * np.ascontiguousarray(study(200, 125)[0].get_data().swapaxes(0, 1))
+    basis, every = fir_basis(Grid(0, 1 / 125, 126), 20), np.ones(200, bool)
+    trials = Trials(data, every, every, np.arange(200.0), np.arange(200))
+    q, r = np.linalg.qr(basis.T)
+
+    def ours():
+        return PublishedWalk(basis, 0.01, None, True).estimate(trials).data
+
+    rivals = {
+        "statsmodels": lambda: statsmodels_smoother(data, basis, 0.01) @ basis,
+        "statsmodels, on data projected to the basis": lambda: (
+            statsmodels_smoother(data @ q, r.T, 0.01) @ basis
+        ),
+    }
+    # The starts differ, so the check that both solve one model skips the first trials.
+    late = ours()[:, 100:]
+    rows = {
+        label: {
+            "times slower": round(seconds(f, 1) / seconds(ours)),
+            "difference": f"{abs(f()[:, 100:] - late).max() / abs(late).max():.0e}",
+        }
+        for label, f in rivals.items()
+    }
+    return pd.DataFrame(rows).T
+
+
+TABLES = {"passes": passes, "growth": growth, "kalman": kalman}

@@ -1,0 +1,106 @@
+"""The pictures show the right numbers, with units, on any Epochs."""
+
+import matplotlib.pyplot as plt
+import mne
+import numpy as np
+import pytest
+from support import assert_close, from_array, reread, samples
+
+import mne_singletrial as mst
+from mne_singletrial import viz
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fitted(scene):
+    model = mst.DVCA(components=scene[1].components).fit(scene[0])
+    return model, model.apply(scene[0])
+
+
+def test_images(fitted, epochs, truth):
+    out, channel = fitted[1][5:], truth.components[1].ch_name
+    axes = plt.subplots(1, 3)[1]
+    assert viz.plot_images(epochs, out, "P3", axes=axes) is axes[0].figure
+    order = out.metadata["P3_latency"].argsort().to_numpy()
+    for ax, source in zip(axes, [epochs[5:], out], strict=False):
+        assert_close(ax.images[0].get_array(), 1e6 * source.get_data(channel)[order, 0])
+        assert_close(ax.lines[0].get_xdata(), np.sort(out.metadata["P3_latency"]))
+    assert axes[2].get_ylabel() == "µV"
+    with pytest.raises(ValueError, match="raw Epochs lack"):
+        viz.plot_images(epochs[:3], out)
+    with pytest.raises(ValueError, match="must be 3"):
+        viz.plot_images(epochs, out, axes=axes[0])
+
+
+def test_band_holds_the_signal(make, epochs, truth):
+    figure = viz.plot_trials(make().fit(epochs), epochs, "P3", trials=range(12))
+    signal, inside = 1e6 * truth.signal.get_data(truth.components[1].ch_name)[:, 0], []
+    for ax, trial in zip(figure.axes, signal, strict=False):
+        points = np.c_[epochs.times, trial][60:90]
+        inside.append(ax.collections[0].get_paths()[0].contains_points(points))
+    assert np.mean(inside) > 0.8
+
+
+def test_measures(fitted, tmp_path):
+    out = reread(fitted[1], tmp_path)
+    latency, _, amplitude, _ = viz.plot_measures(out, "P3", against="N1_latency").axes
+    assert (latency.get_ylabel(), amplitude.get_ylabel()) == ("P3 latency (s)", "P3 amplitude (µV)")
+    assert_close(
+        amplitude.containers[1].lines[0].get_xydata(), out.metadata[["N1_latency", "P3_amplitude"]]
+    )
+    out.metadata = out.metadata.assign(price=["$a^$", "<b>"] * 20)
+    figure = viz.plot_measures(out, against="price")
+    figure.canvas.draw()
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == [r"\$a^\$", "<b>"]
+
+
+def test_noise_model_follows_the_data(fitted, epochs):
+    data, _, model = (line.get_ydata() for line in viz.plot_noise(fitted[0], epochs).axes[0].lines)
+    assert np.median(model / data) == pytest.approx(1, abs=0.25)
+
+
+def test_diagnostics(fitted, epochs):
+    before, after = (
+        line.get_ydata() for line in viz.plot_residual_variance(fitted[0], epochs).axes[0].lines
+    )
+    assert after[72] < 0.9 * before[72]
+    assert len(viz.plot_convergence(fitted[0]).axes[0].lines[0].get_xdata()) == len(
+        fitted[0].convergence_
+    )
+    model = mst.SubspaceRegularization(variant="published", rank="gcv").fit(epochs)
+    assert f"rank = {model.rank_}" in viz.plot_gcv(model).axes[0].get_title()
+    with pytest.raises(RuntimeError, match="variant='published'"):
+        viz.plot_gcv(mst.SubspaceRegularization().fit(epochs))
+    with pytest.raises(TypeError, match="Only a fitted DVCA"):
+        viz.plot_components(model)
+
+
+def test_components_on_meg(auditory):
+    figure = viz.plot_components(mst.DVCA().fit(auditory))
+    assert {ax.get_ylabel() for ax in figure.axes} >= {"MEG 1332 (fT/cm)", "fT/cm", "fT", "µV"}
+
+
+def test_report_without_montage_and_with_faults(make, epochs):
+    bare = from_array(epochs.get_data(["Pz", "Cz"]), 125, -0.2)
+    samples(bare)[3] = np.nan
+    report = mne.Report()
+    with pytest.warns(RuntimeWarning, match="NaN"):  # noqa: PT031
+        model = make(components=mst.Component("P3", 0.24, 0.56)).fit(bare)
+        viz.add_to_report(report, model, bare, title="<script>")
+    html = "".join(report.html)
+    assert html.count("<img") == (7 if make.func is mst.DVCA else 5)
+    assert "<script>" not in html
+    assert not plt.get_fignums()
+
+
+def test_report_by_group(epochs, truth):
+    report = mne.Report()
+    viz.add_to_report(
+        report, mst.DVCA(by="condition", components=truth.components[1]).fit(epochs), epochs
+    )
+    assert all(f"DVCA: {label}" in "".join(report.html) for label in "ab")
