@@ -6,7 +6,6 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from mne.utils import logger
 
 from ._checks import check_epochs, check_name, listing
 from ._core import Array
@@ -122,7 +121,7 @@ class Survey:
     @property
     def present(self) -> Array:
         """The trials that are finite everywhere and not flat everywhere."""
-        return ~np.isnan(self.ranges).any(axis=1) & self.alive.any(axis=1)
+        return ~np.isnan(self.ranges).any(axis=1) & (self.alive.sum(axis=1) > 0)
 
     def usable(self, notes: list[str]) -> "Survey":
         """Leave out channels that are flat or not finite in most trials."""
@@ -133,8 +132,8 @@ class Survey:
         names = np.array(self.ch_names)
         if not keep.all():
             notes.append(
-                f"Channels that are flat or NaN in most trials are left out: {listing(names[~keep])}. "
-                "Add them to info['bads']."
+                "Channels that are flat or NaN in most trials are left out: "
+                f"{listing(names[~keep])}. Add them to info['bads']."
             )
         return replace(
             self, ch_names=names[keep].tolist(), kinds=self.kinds[keep], ranges=self.ranges[:, keep]
@@ -210,26 +209,3 @@ class Frame:
             data, indices(epochs.ch_names, self.ch_names), self.scales, strict=True
         ):
             np.matmul(scale * trials, up, out=target[:, pick])
-
-
-def drop_broken_projectors(epochs: mne.BaseEpochs) -> None:
-    """Forget applied projectors that would change the data if `read_epochs` applied them again.
-
-    This happens when only some of a projector's channels are picked or kept.
-    """
-    trials = np.nan_to_num(view(epochs)[:3], posinf=0, neginf=0)
-    good = set(epochs.ch_names) - set(epochs.info["bads"])
-
-    def holds(proj: mne.Projection) -> bool:
-        names = proj["data"]["col_names"]
-        used = [name for name in names if name in good]
-        vectors = proj["data"]["data"][:, indices(names, used)]
-        data = trials[:, indices(epochs.ch_names, used)]
-        return bool(
-            np.linalg.norm(vectors @ data) <= 1e-5 * np.linalg.norm(vectors) * np.linalg.norm(data)
-        )
-
-    kept = [proj for proj in epochs.info["projs"] if holds(proj)]
-    if n_dropped := len(epochs.info["projs"]) - len(kept):
-        logger.info(f"Removing {n_dropped} applied projector(s) that span channels outside the fit")
-        epochs.info["projs"][:] = kept

@@ -47,7 +47,8 @@ def align_epochs(
         ) from None
     if latency.shape != (len(epochs),):
         raise ValueError(
-            f"latency has shape {latency.shape}. It needs one value for each of the {len(epochs)} trials."
+            f"latency has shape {latency.shape}. It needs one value for each of the "
+            f"{len(epochs)} trials."
         )
     if not (known := np.isfinite(latency)).any():
         raise ValueError("Every latency is NaN. Choose another column.")

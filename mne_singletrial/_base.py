@@ -1,47 +1,31 @@
 """What the four estimators share."""
 
-import json
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
-from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import mne
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from mne.utils import ProgressBar, logger
+from mne.utils import logger
 
-from . import __version__
-from ._adapter import Survey, drop_broken_projectors, indices, load, view
+from ._adapter import Survey, indices, load, view
 from ._checks import check_name, check_number, listing, warn
 from ._components import Component
 from ._core import Array
 from ._core.channelwise import Prior, fit_blocks, fit_channelwise
 from ._core.problem import Model, Problem, Trials
 from ._fit import Fit, Result
-from ._groups import report_pooling, report_unfitted, split
-from ._measures import join, unmeasured
-from ._noise_cov import NoiseCovariance, html_table
+from ._groups import Part, gather, report_pooling, split
+from ._jobs import log_level, run_all
+from ._noise_cov import NoiseLike, html_table
+from ._output import drop_broken_projectors, finish, merged, report_rerun
 from ._setup import Setup, TooFewTrialsError, prepare
 from ._statistics import summarise
-
-NoiseLike = NoiseCovariance | mne.Covariance | None
 
 
 class NotFittedError(RuntimeError, AttributeError):
     """The estimator has no single fitted model; `hasattr` says no."""
-
-
-def progress(items: Sequence[Any]) -> Iterable[Any]:
-    """Show a progress bar once the work has taken two seconds, if the log level allows."""
-    return ProgressBar(items, mesg="Fitting", delay=2)
-
-
-def log_level(verbose: Any) -> Any:
-    """Set MNE's log level for a block, unless ``verbose`` is None."""
-    return nullcontext() if verbose is None else mne.use_log_level(verbose)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -106,7 +90,11 @@ class Estimator:
 
     def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         needed = self.variant == "adaptive"  # otherwise it only gives the peaks' posteriors
-        blocks = fit_blocks(problem, self._prior(), self._map) if needed else []
+        blocks = (
+            fit_blocks(problem, self._prior(), partial(run_all, n_jobs=self.n_jobs))
+            if needed
+            else []
+        )
         return fit_channelwise(problem, self._prior(), blocks)
 
     def _positions(
@@ -124,7 +112,8 @@ class Estimator:
             applies = field.name in shared or field.name in self._DEFAULTS[self.variant]
             if not applies and getattr(self, field.name) is not None:
                 raise ValueError(
-                    f"{field.name} does not apply to variant={self.variant!r}. Remove it, or change the variant."
+                    f"{field.name} does not apply to variant={self.variant!r}. Remove it, or "
+                    "change the variant."
                 )
 
     # The interface.
@@ -167,7 +156,7 @@ class Estimator:
         notes: list[str] = []
         with log_level(self.verbose):
             epochs = load(epochs)
-            self._finish(epochs, self._apply(epochs, notes), notes)
+            finish(epochs, self._apply(epochs, notes), self._settings(), notes)
         warn(notes)
         return epochs
 
@@ -293,17 +282,13 @@ class Estimator:
             )
         return self._fit
 
-    def _map(self, function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
-        if self.n_jobs is None or len(items) == 1:
-            return [function(item) for item in progress(items)]
-        return Parallel(self.n_jobs)(delayed(function)(item) for item in progress(items))
-
     def _fit_apply(self, epochs: mne.BaseEpochs, noise_cov: NoiseLike) -> mne.BaseEpochs:
         """Do the work of ``fit`` and ``apply`` in one pass over the data."""
         notes: list[str] = []
         with log_level(self.verbose):
             epochs = load(epochs)
-            self._finish(epochs, self._learn(epochs, noise_cov, notes, pooled=True), notes)
+            table = self._learn(epochs, noise_cov, notes, pooled=True)
+            finish(epochs, table, self._settings(), notes)
         warn(notes, depth=1)
         return epochs
 
@@ -312,11 +297,7 @@ class Estimator:
     ) -> pd.DataFrame:
         """Fit loaded Epochs, replace them by their estimates, and give the new columns."""
         self._check()
-        if '{"mne_singletrial"' in (epochs.info["description"] or ""):
-            notes.append(
-                "These Epochs already hold single-trial estimates. With their noise gone, the new "
-                "errors will be too small: fit the original Epochs instead."
-            )
+        report_rerun(epochs, notes)
         if self.by is not None:
             return self._learn_groups(epochs, noise_cov, self.by, notes)
         positions = self._positions(epochs, noise_cov, notes, fitting=True)
@@ -328,7 +309,7 @@ class Estimator:
         given = problem.background.mix(problem.rows).temporal(problem.grid.size)
         wide = setup
         if self.variant == "published":
-            wide = setup.widen(self.h_freq or self._published_band(setup, noise_cov))
+            wide = setup if self.h_freq else setup.widen(noise_cov)
             read = wide.frame.read(epochs, survey, positions)
             problem = wide.problem(
                 epochs, read, noise_cov, self._option("refine_noise") is not False
@@ -342,12 +323,6 @@ class Estimator:
         self._peaks, self._metadata = result.peaks, merged(epochs.metadata, result.table)
         return result.table
 
-    def _published_band(self, setup: Setup, noise_cov: NoiseLike) -> float:
-        """Give 128 Hz, the band of the papers' data, if length and ``noise_cov`` allow."""
-        grid = setup.frame.grid
-        most = noise_cov.sfreq / 2 if isinstance(noise_cov, NoiseCovariance) else np.inf
-        return max(0.5 / grid.step, min(128, 320 / (grid.size * grid.step), most))
-
     def _learn_groups(
         self, epochs: mne.BaseEpochs, noise_cov: NoiseLike, by: str, notes: list[str]
     ) -> pd.DataFrame:
@@ -357,30 +332,19 @@ class Estimator:
         )[0].components
         logger.info("Trials share their group's mean: do not test between groups on these values")
         child = replace(self, by=None, components=components, n_jobs=None)
-        results = self._map(
-            partial(_learn_group, child, noise_cov), [epochs[mask] for mask in groups.values()]
-        )
+        subsets = [epochs[mask] for mask in groups.values()]
+        results = run_all(partial(_learn_group, child, noise_cov), subsets, self.n_jobs)
         fitted = {label: result for label, result in zip(groups, results, strict=True) if result}
         if not fitted:
             raise TooFewTrialsError(
-                f"Every group of {by!r} has too few trials. Use a column with fewer values, or by=None."
+                f"Every group of {by!r} has too few trials. Use a column with fewer values, or "
+                "by=None."
             )
         self._fit, self._components = None, components
-        self._groups = {label: result[0] for label, result in fitted.items()}
-        return self._gather(epochs, {label: result[1:] for label, result in fitted.items()}, notes)
-
-    def _gather(
-        self, epochs: mne.BaseEpochs, results: dict[Any, Any], notes: list[str]
-    ) -> pd.DataFrame:
-        """Put each group's (estimates, table, notes) in its trials' places."""
-        groups = split(epochs, str(self.by))
-        report_unfitted(groups, results, str(self.by), notes)
-        table = join([unmeasured(epochs, component) for component in self.components_], len(epochs))
-        for label, (data, part, more) in results.items():
-            view(epochs)[groups[label]] = data
-            table.loc[groups[label]] = part.set_axis(np.flatnonzero(groups[label]))
-            notes += [f"Group {label!r}: {note}" for note in more if note not in notes]
-        return table
+        self._groups = {label: model for label, (model, _) in fitted.items()}
+        return gather(
+            epochs, by, {label: part for label, (_, part) in fitted.items()}, components, notes
+        )
 
     def _read(self, epochs: mne.BaseEpochs, notes: list[str]) -> tuple[Survey, Trials]:
         frame = self._single().setup.frame
@@ -397,51 +361,30 @@ class Estimator:
 
     def _apply(self, epochs: mne.BaseEpochs, notes: list[str]) -> pd.DataFrame:
         if not self._groups:
-            return self._run(epochs, notes).table
-        results = {}
+            result = self._run(epochs, notes)
+            report_pooling(epochs, result, notes)
+            return result.table
+        parts = {}
         for label, mask in split(epochs, str(self.by)).items():
             if label in self._groups and mask.any():
-                part, more = epochs[mask], list[str]()
-                results[label] = view(part), self._groups[label]._run(part, more).table, more
-        return self._gather(epochs, results, notes)
+                subset, more = epochs[mask], list[str]()
+                parts[label] = Part(
+                    view(subset), self._groups[label]._run(subset, more).table, more
+                )
+        return gather(epochs, str(self.by), parts, self.components_, notes)
 
-    def _finish(self, epochs: mne.BaseEpochs, table: pd.DataFrame, notes: list[str]) -> None:
-        """Add the columns and the settings to estimated Epochs."""
-        if epochs.metadata is not None and (
-            taken := [name for name in table if name in epochs.metadata]
-        ):
-            notes.append(
-                f"Replacing the metadata columns {listing(taken, 99)}. Rename the component to keep them."
-            )
-        if table.shape[1]:
-            epochs.metadata = merged(epochs.metadata, table)
-        drop_broken_projectors(epochs)
-        settings = {"mne_singletrial": __version__, "method": type(self).__name__}
-        settings |= {field.name: self._option(field.name) for field in fields(self)}
-        record = json.dumps(settings | {"components": self._components}, default=_plain)
-        epochs.info["description"] = "\n".join(filter(None, [epochs.info["description"], record]))
+    def _settings(self) -> dict[str, Any]:
+        options = {field.name: self._option(field.name) for field in fields(self)}
+        return {"method": type(self).__name__} | options | {"components": self._components}
 
 
-def _learn_group(child: Estimator, noise_cov: NoiseLike, epochs: mne.BaseEpochs) -> Any:
-    """Give a group's (estimator, estimates, table, notes), or None if it is too small."""
+def _learn_group(
+    child: Estimator, noise_cov: NoiseLike, epochs: mne.BaseEpochs
+) -> tuple[Any, Part] | None:
+    """Fit a copy of ``child`` to one group, unless the group is too small."""
     child, notes = replace(child), list[str]()
     try:
         with log_level(child.verbose):
-            return child, view(epochs), child._learn(epochs, noise_cov, notes), notes
+            return child, Part(view(epochs), child._learn(epochs, noise_cov, notes), notes)
     except TooFewTrialsError:
         return None
-
-
-def merged(metadata: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
-    """Give the user's columns, then the new ones, row by row."""
-    if metadata is None:
-        return table
-    kept = metadata.drop(columns=table.columns, errors="ignore")
-    return pd.concat([kept, table.set_axis(kept.index)], axis=1)
-
-
-def _plain(value: Any) -> Any:
-    """Turn a setting into something that JSON can hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if value.ndim < 2 else f"array of shape {value.shape}"
-    return asdict(value) if is_dataclass(value) and not isinstance(value, type) else str(value)

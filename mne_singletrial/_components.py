@@ -83,8 +83,9 @@ def window(component: Component, epochs: mne.BaseEpochs) -> Array:
     given = f"The window of {component.name}, {component.tmin:g} to {component.tmax:g} s,"
     if not inside.any() or component.tmax - component.tmin > 20 * np.ptp(times):
         hint = "Move it inside."
-        if samples(epochs, component.tmin / 1e3, component.tmax / 1e3).sum() > 1:
-            hint = f"Times are in seconds, not milliseconds: use {component.tmin / 1e3:g} to {component.tmax / 1e3:g}."
+        tmin, tmax = component.tmin / 1e3, component.tmax / 1e3
+        if samples(epochs, tmin, tmax).sum() > 1:
+            hint = f"Times are in seconds, not milliseconds: use {tmin:g} to {tmax:g}."
         raise ValueError(f"{given} lies outside the epoch, {times[0]:g} to {times[-1]:g} s. {hint}")
     if inside.sum() < 2:
         raise ValueError(f"{given} holds only one sample of the epoch. Widen it.")
@@ -115,11 +116,13 @@ def check_components(
             if name not in picked:
                 cause = "marked bad" if name in epochs.info["bads"] else "not picked"
                 raise ValueError(
-                    f"Channel {name!r} of {component.name} is {cause}. Choose another, or name it in `picks`."
+                    f"Channel {name!r} of {component.name} is {cause}. Choose another, or name "
+                    "it in `picks`."
                 )
         if len(set(channel_types(epochs.info, channels(component)))) > 1:
             raise ValueError(
-                f"The channels of {component.name} are of different types and cannot be averaged. Use one type."
+                f"The channels of {component.name} are of different types and cannot be "
+                "averaged. Use one type."
             )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._adapter import load
-from ._base import Estimator, log_level, progress
+from ._base import Estimator
 from ._checks import check_name, check_number, warn
 from ._core import Array
 from ._core.dvca import Decomposition
@@ -16,6 +16,8 @@ from ._core.dvca_fit import fit_decomposition
 from ._core.dvca_published import PublishedDecomposition, fit_published
 from ._core.problem import Model, Problem
 from ._core.regression import regress
+from ._jobs import log_level, progress
+from ._output import finish
 from ._setup import Setup
 from ._statistics import design_matrix, effects_table, predictor_table
 
@@ -119,7 +121,7 @@ class DVCA(Estimator):
                 epochs,
                 np.multiply.outer(self._model().coupling(index), result.estimate.courses[index]),
             )
-            self._finish(epochs, result.table, notes)
+            finish(epochs, result.table, self._settings() | {"only": name}, notes)
         warn(notes)
         return epochs
 
@@ -150,7 +152,8 @@ class DVCA(Estimator):
         """
         if self._groups:
             raise ValueError(
-                "regress needs one model of all trials. Fit with by=None, and pass the groups as a predictor."
+                "regress needs one model of all trials. Fit with by=None, and pass the groups "
+                "as a predictor."
             )
         if self.variant == "published":
             raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
@@ -173,7 +176,8 @@ class DVCA(Estimator):
         if peak.p > fit.setup.levels[name]:
             warn(
                 [
-                    f"{name} is not told apart from noise, so effects on it mean little. See summary()."
+                    f"{name} is not told apart from noise, so effects on it mean little. See "
+                    "summary()."
                 ]
             )
         errors = np.sqrt(np.diag(covariance))
@@ -217,8 +221,9 @@ class DVCA(Estimator):
         reached, tol = model.convergence[-1], self._option("tol")
         if reached > tol:
             notes.append(
-                f"dVCA did not converge in {self.max_iter} iterations: the last change was {reached:.2g}, "
-                f"and tol is {tol:g}. Raise max_iter or tol, or use fewer components."
+                f"dVCA did not converge in {self.max_iter} iterations: the last change was "
+                f"{reached:.2g}, and tol is {tol:g}. Raise max_iter or tol, or use fewer "
+                "components."
             )
 
     def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
@@ -229,9 +234,10 @@ class DVCA(Estimator):
         for index, name in enumerate(setup.targets):
             if model.detectors[index].p <= setup.levels[name] and model.strayed(index):
                 notes.append(
-                    f"{name} was fitted away from the average's peak at {model.detectors[index].centre:.3f} s, "
-                    "so it may be mixed with a neighbour. Check viz.plot_components, or use "
-                    "subspace_regularization, which does not separate components."
+                    f"{name} was fitted away from the average's peak at "
+                    f"{model.detectors[index].centre:.3f} s, so it may be mixed with a "
+                    "neighbour. Check viz.plot_components, or use subspace_regularization, "
+                    "which does not separate components."
                 )
         return model
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import mne
 
-from ._base import NoiseLike
 from ._components import Component
 from ._dvca import DVCA
 from ._gmm import GMMNoise
 from ._kalman import KalmanSmoother
+from ._noise_cov import NoiseLike
 from ._subspace import SubspaceRegularization
 
 

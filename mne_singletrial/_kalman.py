@@ -10,13 +10,14 @@ import pandas as pd
 from mne.utils import logger
 
 from ._adapter import column
-from ._base import Estimator, NoiseLike
+from ._base import Estimator
 from ._checks import check_name, check_number
 from ._core import Array
 from ._core.bases import eigenvectors, fir_basis, gaussian_basis, smoother
 from ._core.channelwise import Prior
 from ._core.kalman import PublishedWalk, fit_walk
 from ._core.problem import Model, Problem
+from ._noise_cov import NoiseLike
 from ._setup import Setup
 from ._subspace import SubspaceRegularization
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from html import escape
-from typing import Any
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -96,8 +96,9 @@ class NoiseCovariance:
             )
         if self.method == "sample" and duration < (n_times - 0.5) * step:
             raise ValueError(
-                f"The sample covariance needs a baseline as long as the epoch, {n_times * step:g} s, "
-                f"but has {duration:g} s. Crop the Epochs, or use method='autoregressive'."
+                "The sample covariance needs a baseline as long as the epoch, "
+                f"{n_times * step:g} s, but has {duration:g} s. Crop the Epochs, or use "
+                "method='autoregressive'."
             )
         segments = (
             resample_segments(self._segments, 1 / self.sfreq, step)[picks] / scales[:, None, None]
@@ -109,7 +110,7 @@ class NoiseCovariance:
         _, n_trials, n_samples = self._segments.shape
         return {
             "Channels": f"{len(self.ch_names)} channels of rank {self.rank}",
-            "Baseline": f"{n_trials} trials of {1e3 * n_samples / self.sfreq:.0f} ms at {self.sfreq:g} Hz",
+            "Baseline": f"{n_trials} trials of {n_samples} samples at {self.sfreq:g} Hz",
             "Over time": self.method,
         }
 
@@ -119,6 +120,9 @@ class NoiseCovariance:
 
     def _repr_html_(self) -> str:
         return html_table("NoiseCovariance", self._facts())
+
+
+NoiseLike: TypeAlias = NoiseCovariance | mne.Covariance | None
 
 
 def _match(known: list[str], names: list[str], covariance: Array) -> list[int]:
@@ -150,7 +154,8 @@ def estimate_noise(
     times = slice(mask.argmax(), mask.argmax() + mask.sum())
     if not (survey := Survey.of(epochs, names, times)).alive.any():
         raise ValueError(
-            "The baseline is flat or NaN, so it shows no noise. Pass a noise_cov computed from other Epochs."
+            "The baseline is flat or NaN, so it shows no noise. Pass a noise_cov computed "
+            "from other Epochs."
         )
     survey = survey.usable(notes)
     survey.report(notes)

@@ -22,7 +22,7 @@ from ._core.artifacts import fit_screen
 from ._core.average import bandwidth
 from ._core.noise import span, spatial_moments
 from ._core.problem import Problem, Target, Trials
-from ._noise_cov import background, long_enough
+from ._noise_cov import NoiseCovariance, background, long_enough
 
 MIN_TRIALS = 5
 MAX_TIMES = 2048  # samples in the working band
@@ -55,8 +55,11 @@ class Setup:
             clean, noise, self.frame.grid, list(self.targets.values()), self.frame.rebase
         )
 
-    def widen(self, h_freq: float) -> "Setup":
-        """Give the same setup on a grid that holds ``h_freq`` hertz."""
+    def widen(self, noise_cov: Any) -> "Setup":
+        """Widen the band to the 128 Hz of the papers' data, if length and ``noise_cov`` allow."""
+        grid = self.frame.grid
+        most = noise_cov.sfreq / 2 if isinstance(noise_cov, NoiseCovariance) else np.inf
+        h_freq = max(0.5 / grid.step, min(128, 320 / (grid.size * grid.step), most))
         frame = replace(self.frame, grid=self.frame.native.coarsen(h_freq))
         check_size(frame)
         return replace(self, frame=frame)
@@ -68,9 +71,9 @@ def check_size(frame: Frame) -> None:
     if grid.size > MAX_TIMES or n_channels * grid.size**2 > MAX_MATRIX_VALUES:
         most = min(MAX_TIMES, int(np.sqrt(MAX_MATRIX_VALUES / n_channels)))
         raise ValueError(
-            f"{grid.size * grid.step:g} s at up to {0.5 / grid.step:.0f} Hz is {grid.size} samples, above "
-            f"the size limit of {most} for {n_channels} channels. Crop or decimate the Epochs, pick "
-            "fewer channels, or lower h_freq."
+            f"{grid.size * grid.step:g} s at up to {0.5 / grid.step:.0f} Hz is {grid.size} "
+            f"samples, above the size limit of {most} for {n_channels} channels. Crop or "
+            "decimate the Epochs, pick fewer channels, or lower h_freq."
         )
 
 

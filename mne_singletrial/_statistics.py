@@ -104,7 +104,8 @@ def design_matrix(table: pd.DataFrame) -> pd.DataFrame:
     matrix = pd.DataFrame(design)
     if len(matrix) < matrix.shape[1] + 4:
         raise ValueError(
-            f"{len(matrix)} usable trials are too few for {matrix.shape[1]} effects. Use fewer predictors."
+            f"{len(matrix)} usable trials are too few for {matrix.shape[1]} effects. Use fewer "
+            "predictors."
         )
     if np.linalg.matrix_rank((matrix - matrix.mean()) / matrix.std(), rtol=1e-8) < matrix.shape[1]:
         raise ValueError(f"The predictors {listing(matrix)} are collinear. Leave one out.")

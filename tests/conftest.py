@@ -4,6 +4,8 @@ from functools import partial
 # The matrices here are small, and pytest's workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+if "MNE_SINGLETRIAL_DATA" in os.environ:  # some tests change the working directory
+    os.environ["MNE_SINGLETRIAL_DATA"] = os.path.abspath(os.environ["MNE_SINGLETRIAL_DATA"])
 
 import hypothesis
 import mne

@@ -1,10 +1,12 @@
 """Helpers that several test files share."""
 
 import os
+import runpy
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ import mne_singletrial as mst
 FUNCTIONS = [mst.subspace_regularization, mst.kalman_smoother, mst.gmm_noise, mst.dvca]
 ESTIMATORS = [mst.SubspaceRegularization, mst.KalmanSmoother, mst.GMMNoise, mst.DVCA]
 VARIANTS = ["adaptive", "published"]
+ROOT = Path(__file__).parents[1]
 
 
 def small(n_trials=40, **options):
@@ -82,3 +85,11 @@ def allowing(*messages):
         for message in messages:
             warnings.filterwarnings("ignore", f".*{message}")
         yield
+
+
+def run_tutorial(name):
+    """Run a tutorial as a script, and give its variables."""
+    with allowing("non-interactive", "More than 20 figures"):
+        variables = runpy.run_path(str(ROOT / "tutorials" / name), run_name="__main__")
+    plt.close("all")
+    return variables

@@ -375,7 +375,7 @@ def test_averaged_channels(run, epochs, truth):
 
 
 def test_by_keeps_conditions_apart(run):
-    epochs, truth = small(80, amplitude_effect=1.0)
+    epochs, _ = small(80, amplitude_effect=1.0)
     out = run(epochs, by="event_id")
     assert_same(out["b"], run(epochs["b"]))
     assert_same(run(epochs, by="condition"), out)

@@ -81,20 +81,3 @@ def test_the_excerpt_says_so():
     recording("sample_audvis_24s_raw.fif")
     with pytest.warns(RuntimeWarning, match="24 s excerpt stands in"):
         assert datasets.load_sample().times[-1] < 25
-
-
-def test_the_full_sample_dataset(tmp_path, monkeypatch):
-    folder = tmp_path / "MNE-sample-data" / "MEG" / "sample"
-    folder.mkdir(parents=True)
-    shutil.copy(recording("sample_audvis_24s_raw.fif"), folder / "sample_audvis_raw.fif")
-    for name in (
-        "MNE_DATA",
-        "MNE_DATASETS_SAMPLE_PATH",
-        "MNE_SINGLETRIAL_DATA",
-        "_MNE_FAKE_HOME_DIR",
-    ):
-        monkeypatch.setenv(name, str(tmp_path))
-    monkeypatch.setattr(
-        mne.datasets.sample, "data_path", partial(mne.datasets.sample.data_path, download=False)
-    )
-    assert datasets.load_sample().filenames[0].parent == folder

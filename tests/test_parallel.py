@@ -1,7 +1,5 @@
 """Several jobs give the result of one, also on a Dask cluster."""
 
-from functools import partial
-
 import joblib
 import pytest
 from distributed import Client, LocalCluster
@@ -9,7 +7,7 @@ from mne.utils import ProgressBar
 from support import assert_same, small
 
 import mne_singletrial as mst
-from mne_singletrial import _base
+from mne_singletrial import _jobs
 
 
 @pytest.mark.parametrize("by", [None, "event_id"])
@@ -40,8 +38,7 @@ def test_one_subject_per_task_on_dask():
 
 
 def test_progress_follows_verbose(function, epochs, capsys, monkeypatch):
-    monkeypatch.setattr(_base, "progress", partial(ProgressBar, mesg="Fitting"))
-    monkeypatch.setattr("mne_singletrial._dvca.progress", _base.progress)
+    monkeypatch.setattr(_jobs, "ProgressBar", lambda items, mesg, delay: ProgressBar(items))
     function(epochs, verbose=False)
     assert capsys.readouterr() == ("", "")
     function(epochs, verbose=True)

@@ -1,6 +1,7 @@
 """The average response: which part of it is signal, and where its peaks are."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft, ndimage, signal, special
@@ -112,7 +113,7 @@ def clear_peaks(trials: Array, times: Array, most: int = 6) -> list[ClearPeak]:
         if times[i] > 0 and z[:, i].max() > limit and stands_out.all():
             clear.append(i)
     clear = sorted(sorted(clear, key=lambda i: -power[i])[:most])
-    troughs = [a + power[a:b].argmin() for a, b in zip(clear, clear[1:], strict=False)]
+    troughs = [a + power[a:b].argmin() for a, b in pairwise(clear)]
     bounds = [0, *troughs, n_times - 1]
     peaks = []
     for i, first, last in zip(clear, bounds, bounds[1:], strict=False):

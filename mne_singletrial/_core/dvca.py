@@ -69,7 +69,7 @@ class Decomposition:
             for index, source in enumerate(sources):
                 last = sweep == 5
                 latencies = np.linspace(
-                    *source.latencies[[0, -1]], N_LATENCIES * (4 if last else 1)
+                    source.latencies[0], source.latencies[-1], N_LATENCIES * (4 if last else 1)
                 )
                 waves = source.shape(self.times - latencies[:, None])
                 likelihood = state.likelihood(latencies, waves, *state.matched(index))

@@ -93,7 +93,7 @@ def find_bumps(problem: Problem) -> tuple[Array, Array, list[Detector]]:
     for index, (centre, _) in enumerate(bumps):
         # A target that is only a shoulder on another's peak must not start on that peak.
         if not inside[index] and any(abs(centre - c) < w for c, w in compress(bumps, inside)):
-            bumps[index] = np.mean(windows[index]), np.ptp(windows[index]) / 6
+            bumps[index] = sum(windows[index]) / 2, np.ptp(windows[index]) / 6
     for peak in clear_peaks(problem.trials.data, problem.grid.times):
         if all(abs(peak.time - centre) > 1.5 * width for centre, width in bumps[: len(detectors)]):
             bumps.append((peak.time, peak.width))

@@ -1,4 +1,4 @@
-"""Is there a response in the average, and where?"""
+"""Whether the average holds a response, and where."""
 
 from dataclasses import dataclass, replace
 

@@ -36,7 +36,7 @@ def regress(
     latencies = likelihood.latencies
 
     def evaluate(parameters: Array) -> tuple[float, Array, Array, float]:
-        """Give the log likelihood, its slope and curvature in each mean, and its slope in log SD."""
+        """Give the log likelihood, its slope and curvature in each mean, and slope in log SD."""
         mean, sd = origin + unit * basis @ parameters[:-1, None], unit * np.exp(parameters[-1])
         if on_latency:
             belief = likelihood.belief(mean, sd, 1.0, spread)

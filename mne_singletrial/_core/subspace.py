@@ -66,7 +66,7 @@ class Subspace:
 
 
 def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
-    """Changes of the mean's amplitude, latency, width and skew, in and outside each window.
+    """Give changes of the mean's size, latency, width and skew, in and outside each window.
 
     Each is scaled to a typical size, which only centres a weak prior.
     """
@@ -93,7 +93,7 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 1
     ``overlap = U U'`` and ``moments = U S U'``. A gamma prior on each SD keeps it off
     zero, where the trials would all be alike and claim to be certain.
     """
-    weights = np.ones(overlap.shape[:2])
+    weights: Array = np.ones(overlap.shape[:2])
     for _ in range(n_iter):
         inverse = np.linalg.inv(np.eye(weights.shape[1]) + overlap * weights[:, None])
         seen = n_trials * weights * np.vecdot(inverse @ moments, inverse)

@@ -69,7 +69,8 @@ def plot_images(
         estimates.times
     ):
         raise ValueError(
-            "The estimates have trials or times that the raw Epochs lack. Pass the Epochs they came from."
+            "The estimates have trials or times that the raw Epochs lack. Pass the Epochs "
+            "they came from."
         )
     rows = indices(list(epochs.selection), estimates.selection)
     order = order or f"{name}_latency"

@@ -1,0 +1,62 @@
+"""The README's example and the tutorials run, and the package keeps its layers."""
+
+import re
+import shutil
+import subprocess
+import sys
+from functools import partial
+
+import mne
+import pytest
+from support import ROOT, allowing, recording, run_tutorial
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_readme_example():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(code, variables := {})
+    assert variables["trials"].metadata["P3_latency"].between(0.24, 0.56).all()
+
+
+def test_quick_start(tmp_path, capsys):
+    run_tutorial("plot_1_quick_start.py")
+    assert "P3_latency_sd" in capsys.readouterr().out
+    assert (tmp_path / "quick_start.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", sorted(p.name for p in ROOT.glob("tutorials/plot_[2-5]*.py")))
+def test_with_the_sample_dataset_in_its_usual_place(name, tmp_path, monkeypatch):
+    folder = tmp_path / "MNE-sample-data" / "MEG" / "sample"
+    folder.mkdir(parents=True)
+    shutil.copy(recording("sample_audvis_24s_raw.fif"), folder / "sample_audvis_raw.fif")
+    for variable in "MNE_DATA", "MNE_DATASETS_SAMPLE_PATH", "MNE_SINGLETRIAL_DATA":
+        monkeypatch.setenv(variable, str(tmp_path))
+    offline = partial(mne.datasets.sample.data_path, download=False, update_path=False)
+    monkeypatch.setattr(mne.datasets.sample, "data_path", offline)
+    assert run_tutorial(name)["raw"].filenames[0].parent == folder
+
+
+def test_reaction_time():
+    recording("eeglab_data.set")
+    assert run_tutorial("plot_6_reaction_time.py")["effects"]["ci_low"]["rt"] > 0
+
+
+def test_when_not_to_trust():
+    with allowing("Pooling"):
+        effect = run_tutorial("plot_7_when_not_to_trust.py")["effect"]
+    assert effect["ci_low"] < 30 < effect["ci_high"]
+
+
+def test_import_leaves_pyplot_alone():
+    code = "import sys, mne_singletrial; sys.exit('matplotlib.pyplot' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_mathematics_knows_only_arrays():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("mne_singletrial/_core/*.py"))
+    modules = set(re.findall(r"^\s*(?:from|import) (\w+|\.\.)", source, re.M))
+    assert modules - set(sys.stdlib_module_names) == {"numpy", "scipy"}

@@ -1,0 +1,53 @@
+"""
+Separating components with dVCA
+===============================
+
+Waveshapes, topographies and the latency-corrected average, on the visual trials of the MNE
+sample dataset.
+"""
+
+# %%
+import mne
+
+import mne_singletrial as mst
+
+raw = mst.datasets.load_sample().filter(None, 40)
+raw.info["bads"] = ["MEG 2443", "EEG 053"]
+events = mne.find_events(raw, "STI 014")
+epochs = mne.Epochs(raw, events, [3, 4], -0.2, 0.4, picks="meg", preload=True)
+
+# %%
+# Ask for an early and a late component. Each gets one waveshape and one topography, and the
+# summary says whether it stands out from the noise. With ``components=None``, dVCA would
+# take the clear peaks of the average.
+
+components = [mst.Component("early", 0.06, 0.125), mst.Component("late", 0.135, 0.25)]
+model = mst.DVCA(components=components).fit(epochs)
+print(model.summary()[["channel", "snr", "latency", "latency_spread", "verdict"]].to_string())
+figure = mst.viz.plot_components(model)
+
+# %%
+# A component is also an Evoked, for MNE's plots and inverse methods.
+# ``model.component_epochs`` gives its single trials.
+
+late = model.component_evoked("late")
+figure = late.plot_topomap(model.summary()["latency"]["late"], ch_type="mag", size=2)
+
+# %%
+# The residuals are the ongoing activity. A bump in their variance would be variation that
+# the components have missed.
+
+print(model.residuals(epochs))
+figure = mst.viz.plot_residual_variance(model, epochs)
+
+# %%
+# Shifting the raw trials by their latencies removes the blur of the jitter. It lines up
+# some noise too, so a small gain in height is no finding.
+
+aligned = mst.align_epochs(epochs, model.apply(epochs).metadata["late_latency"])
+averages = {"stimulus-locked": epochs.copy().crop(aligned.tmin, aligned.tmax), "aligned": aligned}
+figures = mne.viz.plot_compare_evokeds(
+    {label: trials.average() for label, trials in averages.items()},
+    picks=model.components_[1].ch_name,
+    show_sensors=False,
+)

@@ -1,0 +1,48 @@
+"""
+P3 latency and reaction time
+============================
+
+Do slow responses come with late P3s? A test on the EEGLAB tutorial recording.
+"""
+
+# %%
+# Give each target its reaction time. A target with no button press has NaN.
+
+import mne
+
+import mne_singletrial as mst
+
+raw = mst.datasets.load_eeglab().filter(0.3, 30)
+events, event_id = mne.events_from_annotations(raw)
+metadata, events, event_id = mne.epochs.make_metadata(
+    events, event_id, 0, 0.9, raw.info["sfreq"], row_events="square"
+)
+epochs = mne.Epochs(raw, events, event_id, -0.2, 0.8, metadata=metadata[["rt"]], preload=True)
+
+# %%
+# The fit never sees the reaction times, so sorting by them is a fair check.
+
+p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
+model = mst.DVCA(components=[p3]).fit(epochs)
+trials = model.apply(epochs)
+figure = mst.viz.plot_images(epochs, trials, order="rt")
+
+# %%
+figure = mst.viz.plot_measures(trials, against="rt")
+for label, table in ("dVCA", trials.metadata), ("raw peaks", mst.measure_peaks(epochs, [p3])):
+    correlation = table["P3_latency"].corr(epochs.metadata["rt"], method="spearman")
+    print(f"{label}: rank correlation {correlation:.2f}")
+
+# %%
+# The latencies in the metadata are shrunk toward their mean, which flattens any slope.
+# ``regress`` fits the slope inside the model: seconds of latency per second of reaction
+# time.
+
+effects = model.regress("P3", "latency", ["rt"])
+print(effects.round(3))
+print(effects.attrs)
+
+# %%
+# Single trials show how much is measured, and how much is inferred.
+
+figure = mst.viz.plot_trials(model, epochs)
