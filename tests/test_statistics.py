@@ -30,6 +30,15 @@ def test_intervals_are_calibrated(function, variant, measure):
     assert 0.65 < rms(sds) / rms(errors) < 1.5
 
 
+def test_few_trials_on_many_channels_are_not_overconfident():
+    scores = []
+    for seed in range(6):
+        epochs, truth = small(12, snr=2, montage="biosemi128", names=["N1"], rng=seed)
+        table = mst.dvca(epochs, components=truth.components).metadata
+        scores.append([(table[key] - truth.table[key]) / table[f"{key}_sd"] for key in truth.table])
+    assert np.mean(np.abs(scores) < 1.96) > 0.88
+
+
 def test_errors_include_that_of_the_mean(function):
     """With identical trials the error is all the mean's, and falls with their number."""
     sds = []

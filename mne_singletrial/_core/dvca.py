@@ -65,7 +65,7 @@ class Decomposition:
         for sweep in range(6):
             if sweep in (0, 2):
                 state.reweigh()
-                state.weights *= trials.present
+                state.weights *= trials.present / self.whitening.optimism
             for index, source in enumerate(sources):
                 last = sweep == 5
                 latencies = np.linspace(
@@ -84,7 +84,8 @@ class Decomposition:
         source, row = self.sources[index], self.targets[index].row @ self.whitening.backward
         coupling, height = row @ source.coupling, source.shape.peak[1]
         variance = height**2 * (row**2 * source.coupling_variance).sum()
-        return coupling * height, variance + coupling**2 * source.shape.peak_variance()[1]
+        variance += coupling**2 * source.shape.peak_variance()[1]
+        return coupling * height, variance * self.whitening.optimism
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and the posterior of each target."""
@@ -93,53 +94,41 @@ class Decomposition:
         couplings = np.reshape([backward @ s.coupling for s in self.sources], (-1, len(backward)))
         data = mix(couplings.T, expected)
         data += (backward @ self.remainder)[:, None]
-        beliefs = [s.belief(x) for s, x in zip(self.sources, likelihoods, strict=True)]
-        doubt = np.zeros_like(expected)
-        for index, (source, likelihood, belief) in enumerate(
-            zip(self.sources, likelihoods, beliefs, strict=True)
-        ):
+        doubt = -(expected**2)
+        for variance, source, likelihood in zip(doubt, self.sources, likelihoods, strict=True):
+            belief = source.belief(likelihood)
             waves = source.shape(self.times - likelihood.latencies[:, None])
-            doubt[index] = (belief.weights * (belief.gain**2 + belief.variance)) @ waves**2
-        doubt = np.maximum(doubt - expected**2, 0)
+            variance += (belief.weights * (belief.gain**2 + belief.variance)) @ waves**2
+        courses = [x / s.shape.peak[1] for x, s in zip(expected, self.sources, strict=True)]
         peaks, points = [], []
         for index, target in enumerate(self.targets):
-            source, belief, likelihood = self.sources[index], beliefs[index], likelihoods[index]
-            centre, variance = belief.moments(
-                likelihood.latencies, np.diff(likelihood.latencies[:2])[0] ** 2 / 12
-            )
-            shared = (
-                source.shape.peak_variance()[0]
-                + source.jitter**2
-                / len(self.keys)
-                * np.minimum(variance / source.jitter**2, 1) ** 2
-            )
-            latency = Moments(centre + source.shape.peak[0], variance, shared)
-            gain, variance = belief.moments(belief.gain, belief.variance)
-            scale, scale_variance = self.scale(index)
-            amplitude = Moments(scale * gain, scale**2 * variance, scale_variance * gain**2)
+            shared = (target.row @ backward) ** 2 @ self.remainder_variance
             trace = Moments(
                 mix(target.row, data) @ self.rebase,
-                mix((couplings @ target.row) ** 2, doubt),
-                (target.row @ backward) ** 2 @ self.remainder_variance
-                + scale_variance * (expected[index] / source.shape.peak[1]) ** 2,
+                mix((couplings @ target.row) ** 2, np.maximum(doubt, 0)),
+                shared + self.scale(index)[1] * courses[index] ** 2,
             )
-            snr = np.sqrt(np.median(np.vecdot(belief.weights, likelihood.energy)))
-            peaks.append(
-                Peak(
-                    latency,
-                    amplitude,
-                    trace,
-                    likelihood.log_odds(source.centre, source.jitter, source.share),
-                    float(snr),
-                    self.detectors[index].p,
-                    mix((target.row @ backward) ** 2, self.whitening.covariance),
-                    likelihood,
-                )
-            )
-            points.append((np.clip(latency.mean, *target.window), amplitude.mean))
-        return Estimate(
-            data,
-            peaks,
-            points,
-            [x / s.shape.peak[1] for x, s in zip(expected, self.sources, strict=True)],
+            peaks.append(peak := self._peak(index, likelihoods[index], trace))
+            points.append((np.clip(peak.latency.mean, *target.window), peak.amplitude.mean))
+        return Estimate(data, peaks, points, courses)
+
+    def _peak(self, index: int, likelihood: Likelihood, trace: Moments) -> Peak:
+        source, row = self.sources[index], self.targets[index].row @ self.whitening.backward
+        belief, step = source.belief(likelihood), likelihood.latencies[1] - likelihood.latencies[0]
+        centre, variance = belief.moments(likelihood.latencies, step**2 / 12)
+        # A trial inherits the error of the prior's mean as far as it leans on the prior.
+        leaning = np.minimum(variance / source.jitter**2, 1)
+        precision = len(self.keys) * (1 - leaning) / source.jitter**2 + source.shape.width**-2
+        shared = leaning**2 / precision + source.shape.peak_variance()[0] * self.whitening.optimism
+        gain, gain_variance = belief.moments(belief.gain, belief.variance)
+        scale, scale_variance = self.scale(index)
+        return Peak(
+            latency=Moments(centre + source.shape.peak[0], variance, shared),
+            amplitude=Moments(scale * gain, scale**2 * gain_variance, scale_variance * gain**2),
+            trace=trace,
+            log_odds=likelihood.log_odds(source.centre, source.jitter, source.share),
+            snr=float(np.sqrt(np.median(np.vecdot(belief.weights, likelihood.energy)))),
+            p=self.detectors[index].p,
+            noise=mix(row**2, self.whitening.covariance),
+            likelihood=likelihood,
         )

@@ -28,6 +28,7 @@ class Whitening:
     backward: Array  # (n_channels, n_mixtures)
     covariance: Array  # (n_mixtures, n_times, n_times)
     robust: bool  # whether each trial has its own level of noise
+    optimism: float  # the factor by which it understates the noise's variance
 
     @cached_property
     def white(self) -> Array:
@@ -42,7 +43,8 @@ class Whitening:
     def weights(self, residuals: Array) -> Array:
         """Give each trial's relative noise precision, from its mixtures' residuals."""
         white = residuals @ self.white
-        return trial_weights(np.vecdot(white, white).mean(axis=0), white.shape[-1] - 1, self.robust)
+        power = np.vecdot(white, white).mean(axis=0)
+        return trial_weights(power, white.shape[-1] - 1, self.robust)
 
 
 def channel_basis(trials: Array, background: Background) -> Array:
@@ -90,4 +92,8 @@ def fit_whitening(
     if background.refine:
         unseen = mix((forward @ coupling.T) ** 2, doubt)
         covariance = refined(covariance, gram(mix(forward, residuals)) + unseen, n_trials)
-    return Whitening(forward, vectors * scale @ rotation, covariance, background.refine)
+    # A model that was fitted to these trials cancels some of their noise by chance, the more
+    # so the more parameters it has for each sample. The constants make the intervals hold in
+    # simulations with 12 to 150 trials and 30 to 200 channels.
+    optimism = 1 + background.refine * 10 * (len(basis) + 32) / (n_trials * n_times)
+    return Whitening(forward, vectors * scale @ rotation, covariance, background.refine, optimism)
