@@ -12,7 +12,7 @@ from .dvca import N_LATENCIES, Decomposition
 from .dvca_state import Source, State
 from .evidence import Detector, probe
 from .noise import deviations, mix
-from .problem import Problem
+from .problem import Problem, Target
 from .waveshape import Waveshape
 from .whitening import channel_basis, fit_whitening
 
@@ -79,6 +79,15 @@ def iterate(
     return doubt, moves
 
 
+def owns(
+    bump: tuple[float, float], target: Target, shown: Detector, time: float, times: Array
+) -> bool:
+    """Tell whether a peak at ``time`` is the target's: near it, or its like in its window."""
+    here, there = np.interp([bump[0], time], times, target.sign * shown.mean)
+    alike = target.window[0] < time < target.window[1] and there > 0.6 * abs(here)
+    return bool(alike or abs(time - bump[0]) < 1.5 * bump[1])
+
+
 def find_bumps(problem: Problem) -> tuple[Array, Array, list[Detector]]:
     """Give each source's (centre, width) and window, and each target's detector.
 
@@ -94,8 +103,9 @@ def find_bumps(problem: Problem) -> tuple[Array, Array, list[Detector]]:
         # A target that is only a shoulder on another's peak must not start on that peak.
         if not inside[index] and any(abs(centre - c) < w for c, w in compress(bumps, inside)):
             bumps[index] = sum(windows[index]) / 2, np.ptp(windows[index]) / 6
+    owners = list(zip(bumps, problem.targets, detectors, strict=True))
     for peak in clear_peaks(problem.trials.data, problem.grid.times):
-        if all(abs(peak.time - centre) > 1.5 * width for centre, width in bumps[: len(detectors)]):
+        if not any(owns(*owner, peak.time, problem.grid.times) for owner in owners):
             bumps.append((peak.time, peak.width))
             windows.append(peak.window)
     return np.reshape(bumps, (-1, 2)), np.reshape(windows, (-1, 2)), detectors

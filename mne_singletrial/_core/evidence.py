@@ -8,7 +8,7 @@ from scipy import special
 from . import Array
 from .average import main_peak
 from .bases import gaussians, window_mask
-from .noise import mix, trial_weights
+from .noise import gram, mix, trial_weights, usual_power
 from .problem import Problem
 from .shifts import Likelihood
 from .subspace import Subspace, fit_subspace
@@ -25,6 +25,7 @@ class Detector:
     noise: Array  # (n_times, n_times)
     mean: Array  # (n_times,)
     white: Array  # (n_times, n_times), whitens, and removes the activity outside the window
+    power: float  # of a whitened trial
     shifts: Array  # (n_shifts,), s
     templates: Array  # (n_shifts, n_times), whitened
     share: float = 1.0  # of the trials that hold the response
@@ -32,13 +33,15 @@ class Detector:
     def likelihood(self, traces: Array) -> Likelihood:
         """Score the bump, at each shift, in each trial."""
         residual = (traces - self.mean) @ self.white
-        weights = trial_weights(np.vecdot(residual, residual), len(self.mean) - 2)[:, None]
+        weights = trial_weights(np.vecdot(residual, residual), self.power)[:, None]
         score = weights * (traces @ self.white @ self.templates.T)
         return Likelihood(self.shifts, score, weights * np.vecdot(self.templates, self.templates))
 
     def log_odds(self, traces: Array) -> Array:
         """Weigh a response, somewhat shifted and scaled, against none in each trial."""
-        return self.likelihood(traces).log_odds(0.0, self.width / 2, self.share)
+        likelihood = self.likelihood(traces)
+        near, far = (likelihood.log_odds(0.0, sd, self.share) for sd in (self.width / 2, np.inf))
+        return np.logaddexp(near + np.log(0.9), far + np.log(0.1))  # a few may be anywhere
 
 
 def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -> Detector:
@@ -68,13 +71,18 @@ def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -
     snr = size / np.sqrt(max(sizes[:, best].var(ddof=1) - size**2, 1))
     n_looks = 1 + np.ptp(target.window) / grid.step / 2
     p = n_looks * special.ndtr(-snr * np.sqrt(len(traces)))
-    shifts = widths[best] * np.linspace(-2, 2, 21)
+    shifts = np.linspace(
+        min(target.window[0] - near, -2 * widths[best]),
+        max(target.window[1] - near, 2 * widths[best]),
+        61,
+    )
     templates = (
         target.sign * size / norms[best] * gaussians(times, near + shifts, widths[best]) @ white
     )
     centre = np.clip(centre, near - width, near + width)
+    power = float(usual_power(gram(traces - mean), white))
     detector = Detector(
-        centre, widths[best], snr, p, model.noise[index], mean, white, shifts, templates
+        centre, widths[best], snr, p, model.noise[index], mean, white, power, shifts, templates
     )
     return replace(detector, share=detector.likelihood(traces).share(0.0, detector.width / 2))
 

@@ -8,7 +8,8 @@ from . import Array
 from .bases import Grid
 
 MEMORY = 20  # lags: 250 ms on the default grid, whose step does not follow the recording
-FLOOR = 0.01  # white noise added, relative to the variance of first differences
+FLOOR = 0.02  # white noise added, relative to the variance of differences over FLOOR_LAG samples
+FLOOR_LAG = 8
 PRIOR_TRIALS = 5  # what the given noise counts for when it is refined
 RANK_TOLERANCE = 1e-12  # on eigenvalues: above the rounding of single-precision files
 TINY = 1e-7  # least variance, for trials scaled to unit size
@@ -47,15 +48,20 @@ def span(covariance: Array) -> tuple[Array, Array]:
     return values[keep], vectors[:, keep].T
 
 
-def add_floor(moments: Array) -> Array:
-    """Add a white floor, without which filtered data would whiten its stop band.
+def floor(moments: Array) -> Array:
+    """Give the white noise to add, without which filtered data would whiten its stop band.
 
-    The floor follows the first differences, so slow drifts do not raise it.
+    It follows differences and not the variance, so that slow drifts hardly raise it.
     """
-    power = np.diagonal(moments, 0, -2, -1)
-    rough = power[:, 1:] + power[:, :-1] - 2 * np.diagonal(moments, 1, -2, -1)
-    floor = FLOOR * rough.mean(axis=1) + TINY * (1 + power.mean(axis=1))
-    return moments + floor[:, None, None] * np.eye(moments.shape[-1])
+    power, lag = np.diagonal(moments, 0, -2, -1), min(FLOOR_LAG, moments.shape[-1] // 2)
+    changes = power[:, lag:] + power[:, :-lag] - 2 * np.diagonal(moments, lag, -2, -1)
+    level = FLOOR * changes.mean(axis=1) + TINY * (1 + power.mean(axis=1))
+    return level[:, None, None] * np.eye(moments.shape[-1])
+
+
+def pass_band(covariance: Array, white: Array) -> Array:
+    """Give the filter that removes what lies where the noise is no more than its floor."""
+    return np.eye(white.shape[-1]) - floor(covariance) @ white @ white.swapaxes(1, 2)
 
 
 def burg(moments: Array, order: int, n_lags: int) -> Array:
@@ -95,7 +101,7 @@ def autoregressive(moments: Array, n_times: int) -> Array:
     size = moments.shape[-1]
     slowest = np.cos(np.pi * (np.arange(size) + 0.5) / size)
     moments += (moments @ slowest @ slowest)[:, None, None] * 2 / size**2
-    acov = burg(add_floor(moments), min(MEMORY, size // 2), n_times)
+    acov = burg(moments + floor(moments), min(MEMORY, size // 2), n_times)
     lags = np.arange(n_times)
     return acov[:, abs(lags[:, None] - lags)]
 
@@ -108,14 +114,19 @@ def whitener(covariance: Array) -> Array:
     return root - root @ offset.swapaxes(-1, -2) * offset
 
 
-def trial_weights(power: Array, dof: int, robust: bool = True) -> Array:
-    """Each trial's noise precision relative to the model's, as in a Student t.
+def usual_power(moments: Array, white: Array) -> Array:
+    """Give each channel's mean whitened power: one for each sample, less a stop band's share."""
+    return np.minimum(np.vecdot(moments @ white, white).sum(axis=-1), white.shape[-1] - 1)
 
-    ``power`` is the squared norm of its whitened residual, of ``dof`` values. Noise that
-    is to be used exactly as given is not ``robust``: every trial has 1.
+
+def trial_weights(power: Array, usual: Array | float | None) -> Array:
+    """Give each trial's noise precision relative to the model's, as in a Student t.
+
+    ``power`` is the squared norm of its whitened residual. With no ``usual`` power, the
+    noise is to be used exactly as given, and every trial has 1.
     """
-    prior = 20
-    return (prior + dof) / (prior + power) if robust else np.ones_like(power)
+    dof = 20
+    return np.ones_like(power) if usual is None else (dof + usual) / (dof + power)
 
 
 @dataclass(frozen=True)
@@ -152,7 +163,7 @@ class Background:
         if self.stationary:
             covariance = autoregressive(moments, n_times)
         else:
-            covariance = add_floor(moments[:, -n_times:, -n_times:])
+            covariance = (moments + floor(moments))[:, -n_times:, -n_times:]
         gain = (np.diag(self.spatial) + TINY) / (np.diag(self.observed) + TINY)
         return gain[:, None, None] * covariance
 

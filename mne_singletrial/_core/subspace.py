@@ -3,14 +3,14 @@
 The Kalman smoother and the mixture put their own priors on the same coordinates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from . import Array
 from .average import response_prior, wiener
 from .bases import window_mask
-from .noise import Background, gram, refined, trial_weights, whitener
+from .noise import Background, floor, gram, pass_band, refined, trial_weights, usual_power, whitener
 from .problem import Trials
 
 
@@ -45,7 +45,7 @@ class Subspace:
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
     variances: Array  # (n_channels, n_axes), of the signal
-    robust: bool  # whether each trial has its own level of noise
+    power: Array | None = None  # (n_channels, 1, 1), see `trial_weights`
 
     def project(self, trials: Trials) -> tuple[Array, Array]:
         """Give the trials' coordinates, and their precisions (0 where not present)."""
@@ -53,9 +53,7 @@ class Subspace:
         scores = white @ (self.axes @ self.white).swapaxes(1, 2)
         explained = scores**2 @ (self.variances / (1 + self.variances))[..., None]
         power = np.maximum(np.vecdot(white, white)[..., None] - explained, 0)
-        return scores, trials.present[:, None] * trial_weights(
-            power, white.shape[-1] - 1, self.robust
-        )
+        return scores, trials.present[:, None] * trial_weights(power, self.power)
 
     def posterior(self, trials: Trials) -> Posterior:
         """Shrink each trial toward the mean."""
@@ -123,7 +121,8 @@ def unexplained_directions(model: Subspace, trials: Array, n_directions: int = 3
     damping = 1 - 1 / np.sqrt(1 + model.variances[:, None])
     white = trials @ (model.white - (model.white @ axes.swapaxes(1, 2) * damping) @ axes)
     # Noisier trials count less, or each would become a direction of its own.
-    scale = np.sqrt(trial_weights(np.vecdot(white, white), n_times))[..., None]
+    power = np.vecdot(white, white)
+    scale = np.sqrt(trial_weights(power, power.mean(axis=1, keepdims=True)))[..., None]
     white *= scale
     values, vectors = np.linalg.eigh(gram(white))
     # The Marchenko-Pastur edge, with a margin for a noise model that is not exact.
@@ -146,9 +145,13 @@ def fit_subspace(trials: Array, background: Background, times: Array, windows: A
     gain, error = wiener(response_prior(average, noise / n_trials), white * np.sqrt(n_trials))
     mean = (average[:, None] @ gain)[:, 0]
 
+    # Windowing spreads a direction into a filter's stop band, where the data's silence would
+    # read as proof that trials do not vary. So that part goes, and the data gets the floor too.
+    band, floored = pass_band(noise, white), moments + floor(moments)
+
     def learn(directions: Array, noise: Array, white: Array) -> Subspace:
-        axes, variances = principal_axes(directions, white, moments, n_trials - 1)
-        return Subspace(mean, error, noise, white, directions, axes, variances, background.refine)
+        axes, variances = principal_axes(directions, white, floored, n_trials - 1)
+        return Subspace(mean, error, noise, white, directions, axes, variances)
 
     def refine(model: Subspace) -> Subspace:
         """Fit the noise to the expected moments of what the model leaves."""
@@ -158,8 +161,11 @@ def fit_subspace(trials: Array, background: Background, times: Array, windows: A
         keep = np.eye(n_times) - model.white @ (model.axes @ model.white).swapaxes(1, 2) @ shrunk
         left = keep.swapaxes(1, 2) @ moments @ keep + model.axes.swapaxes(1, 2) @ shrunk
         noise = refined(given, left, n_trials)
-        return learn(model.directions, noise, whitener(noise))
+        model = learn(model.directions, noise, whitener(noise))
+        return replace(model, power=usual_power(left, model.white)[:, None, None])
 
-    model = refine(learn(variation_directions(mean, times, windows), noise, white))
+    model = refine(learn(variation_directions(mean, times, windows) @ band, noise, white))
     more = unexplained_directions(model, trials) * window_mask(times, windows).sum(axis=0)
-    return refine(learn(np.concatenate([model.directions, more], axis=1), model.noise, model.white))
+    return refine(
+        learn(np.concatenate([model.directions, more @ band], axis=1), model.noise, model.white)
+    )

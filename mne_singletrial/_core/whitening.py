@@ -16,6 +16,7 @@ from .noise import (
     span,
     spatial_moments,
     trial_weights,
+    usual_power,
     whitener,
 )
 
@@ -27,13 +28,9 @@ class Whitening:
     forward: Array  # (n_mixtures, n_channels)
     backward: Array  # (n_channels, n_mixtures)
     covariance: Array  # (n_mixtures, n_times, n_times)
-    robust: bool  # whether each trial has its own level of noise
-    optimism: float  # the factor by which it understates the noise's variance
-
-    @cached_property
-    def white(self) -> Array:
-        """The whitener over time of each mixture."""
-        return whitener(self.covariance)
+    white: Array  # like covariance, its whitener
+    power: float | None = None  # see `trial_weights`
+    optimism: float = 1.0  # the factor by which it understates the noise's variance
 
     @cached_property
     def precision(self) -> Array:
@@ -43,8 +40,7 @@ class Whitening:
     def weights(self, residuals: Array) -> Array:
         """Give each trial's relative noise precision, from its mixtures' residuals."""
         white = residuals @ self.white
-        power = np.vecdot(white, white).mean(axis=0)
-        return trial_weights(power, white.shape[-1] - 1, self.robust)
+        return trial_weights(np.vecdot(white, white).mean(axis=0), self.power)
 
 
 def channel_basis(trials: Array, background: Background) -> Array:
@@ -88,12 +84,16 @@ def fit_whitening(
     rough = (vectors / scale).T @ spatial_moments(np.diff(sample)) @ (vectors / scale)
     rotation = np.linalg.eigh(rough)[1]
     forward = (vectors / scale @ rotation).T
-    covariance = background.mix(forward).temporal(n_times)
-    if background.refine:
-        unseen = mix((forward @ coupling.T) ** 2, doubt)
-        covariance = refined(covariance, gram(mix(forward, residuals)) + unseen, n_trials)
+    backward, given = vectors * scale @ rotation, background.mix(forward).temporal(n_times)
+    if not background.refine:
+        return Whitening(forward, backward, given, whitener(given))
+    moments = gram(mix(forward, residuals)) + mix((forward @ coupling.T) ** 2, doubt)
+    covariance = refined(given, moments, n_trials)
+    white = whitener(covariance)
     # A model that was fitted to these trials cancels some of their noise by chance, the more
     # so the more parameters it has for each sample. The constants make the intervals hold in
     # simulations with 12 to 150 trials and 30 to 200 channels.
-    optimism = 1 + background.refine * 10 * (len(basis) + 32) / (n_trials * n_times)
-    return Whitening(forward, vectors * scale @ rotation, covariance, background.refine, optimism)
+    optimism = 1 + 10 * (len(basis) + 32) / (n_trials * n_times)
+    return Whitening(
+        forward, backward, covariance, white, usual_power(moments, white).mean(), optimism
+    )
