@@ -9,7 +9,7 @@ import pandas as pd
 
 from ._checks import check_epochs, check_name, listing
 from ._core import Array
-from ._core.artifacts import FLAT, Screen
+from ._core.artifacts import FLAT, Screen, bridge
 from ._core.bases import Grid
 from ._core.problem import Trials
 
@@ -42,6 +42,10 @@ def pick_names(info: mne.Info, picks: Any) -> list[str]:
         for pick in [picks] if isinstance(picks, str) else picks:
             if isinstance(pick, str) and pick not in {*kinds, "meg", "data", "all"}:
                 check_name(pick, info.ch_names, "channel or channel type")
+    if picks is None and set(kinds) <= {"misc", "stim", "eog", "ecg", "emg"}:
+        raise ValueError(
+            f"The Epochs have no data channel. Set the channel types, or pass picks={kinds[0]!r}."
+        )
     dummy = mne.EvokedArray(np.zeros((len(kinds), 1)), mne.create_info(info.ch_names, 1.0, kinds))
     dummy.info["bads"] = list(info["bads"])
     picked = dummy.pick("data" if picks is None else picks, exclude="bads").ch_names
@@ -162,6 +166,7 @@ class Frame:
     baseline: Array  # (n_samples,), weights whose sum is 1, or 0 where there is no baseline
     native: Grid
     grid: Grid
+    gap: slice  # samples that are bridged, since they hold a stimulation artefact
 
     @property
     def rebase(self) -> Array:
@@ -188,7 +193,7 @@ class Frame:
 
     def read(self, epochs: mne.BaseEpochs, survey: Survey, positions: Array) -> Trials:
         """Bring loaded Epochs to the grid. Missing trials hold the average of the others."""
-        down = self.native.resampler(self.grid) - self.baseline[:, None]
+        down = bridge(self.native.resampler(self.grid) - self.baseline[:, None], self.gap)
         source, data = view(epochs), np.empty((len(self.ch_names), len(epochs), self.grid.size))
         with np.errstate(invalid="ignore"):
             for out, pick, scale in zip(

@@ -107,6 +107,7 @@ class Estimator:
         check_name(self.variant, self._DEFAULTS, "variant")
         check_name(self.refine_noise, [True, False, None], "refine_noise value")
         check_number(self.h_freq, "h_freq")
+        check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
         shared = {field.name for field in fields(Estimator)}
         for field in fields(self):
             applies = field.name in shared or field.name in self._DEFAULTS[self.variant]

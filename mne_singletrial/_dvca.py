@@ -40,7 +40,7 @@ class DVCA(Estimator):
     tol : float | None
         When to stop. Adaptive: when latencies move by less than this share of their
         posterior SD; None is 0.01. Published: when the squared error *Q* falls by less
-        than this share of itself; None is 1e-5.
+        than this share of itself; None is 1e-4.
     """
 
     max_iter: int = 200
@@ -48,7 +48,7 @@ class DVCA(Estimator):
 
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"max_iter": 200, "tol": 0.01},
-        "published": {"max_iter": 200, "tol": 1e-5},
+        "published": {"max_iter": 200, "tol": 1e-4},
     }
 
     @property

@@ -92,7 +92,9 @@ class NoiseCovariance:
         duration = self._segments.shape[-1] / self.sfreq
         if duration < 3 * step:
             raise ValueError(
-                f"A baseline of {1e3 * duration:g} ms is too short to show the noise. {REMEDY}"
+                f"A baseline of {1e3 * duration:g} ms is too short for a fit up to "
+                f"{0.5 / step:.0f} Hz. Make the Epochs start earlier, pass a noise_cov from "
+                "Epochs that do, or raise h_freq."
             )
         if self.method == "sample" and duration < (n_times - 0.5) * step:
             raise ValueError(

@@ -18,7 +18,7 @@ from ._components import (
     window,
 )
 from ._core import Array
-from ._core.artifacts import fit_screen
+from ._core.artifacts import Screen, fit_screen, stimulation
 from ._core.average import bandwidth
 from ._core.noise import span, spatial_moments
 from ._core.problem import Problem, Target, Trials
@@ -86,19 +86,42 @@ def baseline_weights(epochs: mne.BaseEpochs, components: list[Component]) -> Arr
     return mask / mask.sum() if long_enough(mask, epochs.info["sfreq"]) else np.zeros(len(mask))
 
 
-def working_band(
-    epochs: mne.BaseEpochs, frame: Frame, clean: Array, components: list[Component]
-) -> float:
+def make_frame(
+    epochs: mne.BaseEpochs,
+    survey: Survey,
+    screen: Screen,
+    components: list[Component],
+    h_freq: float | None,
+    notes: list[str],
+) -> Frame:
     """Choose the band: 40 Hz, or more for short epochs, short windows and sharp peaks."""
-    duration = frame.native.size * frame.native.step
-    most = 256 / duration
-    for_windows = [min(2 / (c.tmax - c.tmin), most) for c in components]
-    picks = indices(epochs.ch_names, frame.ch_names)
+    native, times = time_grid(epochs), epochs.times
+    clean = survey.present & screen.clean(survey.ranges)
     with np.errstate(invalid="ignore"):  # channels outside the fit may hold anything
-        average = view(epochs).mean(axis=0, where=clean[:, None, None])[picks]
-    inside = np.any([window(c, epochs) for c in components] or [epochs.times > 0], axis=0)
-    least = max(40, 32 / duration, *for_windows)
-    return bandwidth(average / frame.scales[:, None], frame.native, inside, least, most)
+        average = view(epochs).mean(axis=0, where=clean[:, None, None])
+    average = average[indices(epochs.ch_names, survey.ch_names)] / survey.scales[:, None]
+    windows = [window(component, epochs) for component in components]
+    gap = stimulation(average, times, np.any([*windows, times > 0.03], axis=0))
+    if gap.stop > gap.start:
+        notes.append(
+            f"An artefact in the average from {times[gap.start]:.4g} to "
+            f"{times[gap.stop - 1]:.4g} s is bridged by a straight line. If it is a response, "
+            "give it a component."
+        )
+        average[:, gap] = np.linspace(
+            average[:, gap.start - 1], average[:, gap.stop], gap.stop - gap.start
+        ).T
+    if h_freq is None:
+        duration = native.size * native.step
+        most = 256 / duration
+        least = max(40, 32 / duration, *(min(2 / (c.tmax - c.tmin), most) for c in components))
+        h_freq = bandwidth(average, native, np.any(windows or [times > 0], axis=0), least, most)
+    baseline = baseline_weights(epochs, components)
+    frame = Frame(
+        survey.ch_names, survey.scales, screen, baseline, native, native.coarsen(h_freq), gap
+    )
+    check_size(frame)
+    return frame
 
 
 def prepare(
@@ -128,10 +151,7 @@ def prepare(
             f"Too few trials to fit: {clean.sum()} of {len(clean)} are usable, and at least "
             f"{MIN_TRIALS} are needed. Pass more trials, or mark bad channels."
         )
-    names, native = survey.ch_names, time_grid(epochs)
-    frame = Frame(names, survey.scales, screen, baseline_weights(epochs, given), native, native)
-    frame = replace(frame, grid=native.coarsen(h_freq or working_band(epochs, frame, clean, given)))
-    check_size(frame)
+    names, frame = survey.ch_names, make_frame(epochs, survey, screen, given, h_freq, notes)
     logger.info(
         f"Fitting {clean.sum()} of {len(clean)} trials on {len(names)} channels, "
         f"up to {0.5 / frame.grid.step:.0f} Hz"

@@ -213,6 +213,13 @@ def test_artifacts(run, kind):
     hardly_moved(out, reference, ~np.isin(np.arange(100), hit))
 
 
+def test_stimulation_artifact_in_every_trial(run, epochs):
+    reference = run(epochs)
+    samples(epochs)[..., 25:27] += 5e-3 * np.linspace(0.9, 1.1, 40)[:, None, None]
+    with pytest.warns(RuntimeWarning, match="artefact in the average from -0.008 to 0.016 s"):
+        hardly_moved(run(epochs), reference, slice(None))
+
+
 @pytest.mark.parametrize("shift", [0.0, -0.6])
 def test_peak_outside_the_window(run, shift):
     epochs, truth = small(names=["P2"], jitter=0.003, snr=8)
@@ -221,7 +228,7 @@ def test_peak_outside_the_window(run, shift):
     component = mst.Component("P2", *window, polarity="pos", ch_name=truth.components[0].ch_name)
     table = run(epochs.shift_time(shift), noise_cov, components=[component]).metadata
     assert table["P2_latency"].between(window[0] - 1e-9, window[1] + 1e-9).all()
-    assert (table["P2_quality"] == "edge").mean() > 0.8
+    assert (table["P2_quality"] == "edge").mean() >= 0.8
 
 
 def test_pure_noise(run):

@@ -105,6 +105,14 @@ def test_adaptive_recovers_the_model():
     )
 
 
+def test_early_and_late_trials_are_one_component():
+    epochs, _ = small(100, names=["P3"], jitter=0, latency_effect=0.2)
+    model = mst.DVCA(components=mst.Component("P3", 0.15, 0.7)).fit(epochs)
+    assert model.regress("P3", "latency", ["condition"])["estimate"].item() == pytest.approx(
+        0.2, rel=0.1
+    )
+
+
 def test_neighbours_need_not_be_named():
     epochs, truth = mst.simulate_epochs(snr=2)
     every, one = (mst.dvca(epochs, components=c) for c in (truth.components, truth.components[:1]))

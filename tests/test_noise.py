@@ -81,7 +81,10 @@ def test_covariance_of_a_known_process():
 def test_sample_covariance(function):
     epochs, truth = small(200, tmin=-1.0, tmax=0.6)
     noise_cov = mst.compute_noise_cov(epochs, method="sample")
-    assert_close(noise_cov.temporal("Cz", 126), np.cov(epochs.get_data("Cz")[:, 0, :126].T), 0.01)
+    plain = np.cov(epochs.get_data("Cz")[:, 0, :126].T)
+    added = noise_cov.temporal("Cz", 126) - plain
+    assert_close(added, added[0, 0] * np.eye(126))
+    assert 0 < added[0, 0] < 0.05 * plain[0, 0]  # the white floor
     with pytest.raises(ValueError, match="baseline as long as the epoch"):
         function(epochs, noise_cov)
     out = function(epochs.crop(-0.2), noise_cov, components=truth.components, refine_noise=False)

@@ -81,7 +81,11 @@ def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
         jitter**2 / np.sqrt(2) * curvature,
         jitter**3 * skew,
     )
-    return np.concatenate([masks * change for change in changes], axis=1)
+    # Early and late trials may give a window two peaks, of which one grows as the other fades.
+    power = masks[:-1] * mean[:, None] ** 2 + 1e-30
+    lags = times - (power @ times / power.sum(axis=-1))[..., None]
+    tilts = masks[:-1] * mean[:, None] * lags / np.diff(windows)
+    return np.concatenate([*(masks * change for change in changes), tilts], axis=1)
 
 
 def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 10) -> Array:
