@@ -131,7 +131,7 @@ def find_components(trials: Array, times: Array, ch_names: list[str]) -> list[Co
     found: dict[str, Component] = {}
     for peak in clear_peaks(trials, times):
         letter, polarity = ("P", "pos") if peak.sign > 0 else ("N", "neg")
-        name = f"{letter}{round(1e3 * peak.time, -1 if peak.time > 0.07 else 0):.0f}"
+        name = f"{letter}{round(1e3 * abs(peak.time), -1 if peak.time > 0.07 else 0):.0f}"
         while name in found:
             name += "b"
         tmin, tmax = map(float, peak.window)

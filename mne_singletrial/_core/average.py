@@ -8,6 +8,7 @@ from scipy import fft, ndimage, signal, special
 
 from . import Array
 from .bases import Grid, gaussians
+from .noise import TINY
 from .peaks import maximum
 
 FWHM = 2.355  # of a Gaussian, in SDs
@@ -42,7 +43,7 @@ def response_prior(average: Array, noise: Array, sparsity: float = 1.5) -> Array
     average = average - average.mean(axis=1, keepdims=True)
     level = average.var(axis=1, keepdims=True) + noise[:, :1, 0]
     variances = level / 4 * np.ones(len(bumps))
-    noise = noise + 100 * level[..., None]  # leaves the offset free
+    noise = noise + level[..., None] * (100 + TINY * np.eye(size))  # the 100 frees the offset
     for _ in range(5):
         filters = bumps @ np.linalg.inv(noise + (bumps.T * variances[:, None]) @ bumps)
         seen = (filters @ average[..., None])[..., 0] ** 2

@@ -19,33 +19,26 @@ SPARSITY = 2.5  # of the remainder, which adds its noise to every trial
 
 
 def iterate(
-    state: State, times: Array, gain: Array | None, max_iter: int, tol: float
+    state: State, times: Array, gain: Array | None, n_targets: int, max_iter: int, tol: float
 ) -> tuple[Array, list[float]]:
-    """Update the sources in turn until their latencies move less than ``tol`` SDs.
+    """Update the sources in turn until the targets' latencies move less than ``tol`` SDs.
 
     ``gain`` filters the mean residual into the remainder. Returns the sources' mean
     posterior covariances and each iteration's largest move.
     """
     bases = [s.shape.basis(times - s.latencies[:, None]) for s in state.sources]
-    doubt = np.zeros((len(bases), len(times), len(times)))
+    doubt, changes = np.zeros((len(bases), len(times), len(times))), np.zeros(len(bases))
     previous = np.array([np.full(len(state.weights), s.centre) for s in state.sources])
     moves: list[float] = []
     while len(moves) < max_iter and (len(moves) < 3 or moves[-1] > tol):
         if gain is not None:
             state.remainder = (state.mean_residual()[:, None] @ gain)[:, 0]
-        move = 0.0
-        for index, basis in enumerate(bases):
+        for index, (source, basis) in enumerate(zip(state.sources, bases, strict=True)):
             latency, doubt[index] = state.update(index, basis)
-            step = np.diff(state.sources[index].latencies[:2])[0]
-            move = max(
-                move,
-                np.sqrt(
-                    np.mean((latency.mean - previous[index]) ** 2)
-                    / (latency.variance.mean() + step**2)
-                ),
-            )
+            variance = latency.variance.mean() + (source.latencies[1] - source.latencies[0]) ** 2
+            changes[index] = np.sqrt(np.mean((latency.mean - previous[index]) ** 2) / variance)
             previous[index] = latency.mean
-        moves.append(float(move))
+        moves.append(float(changes[:n_targets].max(initial=0)))
     return doubt, moves
 
 
@@ -92,9 +85,8 @@ def fit_decomposition(
         else:
             prior = response_prior(state.mean_residual(), whitening.covariance / total, SPARSITY)
             gain, error = wiener(prior, whitening.white * np.sqrt(total))
-        doubt, moves = iterate(
-            state, times, gain, max_iter if round_ == 2 else min(max_iter, 10), tol
-        )
+        limits = (max_iter, tol) if round_ == 2 else (min(max_iter, 10), 2 * tol)
+        doubt, moves = iterate(state, times, gain, len(detectors), *limits)
         couplings = state.couplings @ whitening.backward.T
     for index, source in enumerate(sources[: len(detectors)]):
         waves = source.shape(times - source.latencies[:, None])

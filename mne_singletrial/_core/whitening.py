@@ -85,10 +85,13 @@ def fit_whitening(
     rotation = np.linalg.eigh(rough)[1]
     forward = (vectors / scale @ rotation).T
     backward, given = vectors * scale @ rotation, background.mix(forward).temporal(n_times)
+    # The least variance, in the channels' units: noise-free trials would otherwise have none.
+    least = TINY * np.multiply.outer(np.vecdot(forward, forward), np.eye(n_times))
+    given += least
     if not background.refine:
         return Whitening(forward, backward, given, whitener(given))
     moments = gram(mix(forward, residuals)) + mix((forward @ coupling.T) ** 2, doubt)
-    covariance = refined(given, moments, n_trials)
+    covariance = refined(given, moments + least, n_trials)
     white = whitener(covariance)
     # A model that was fitted to these trials cancels some of their noise by chance, the more
     # so the more parameters it has for each sample. The constants make the intervals hold in
