@@ -38,16 +38,16 @@ class DVCA(Estimator):
     max_iter : int
         The most iterations.
     tol : float | None
-        When to stop. Adaptive: when latencies move by less than this share of their
-        posterior SD; None is 0.01. Published: when the squared error *Q* falls by less
-        than this share of itself; None is 1e-4.
+        When to stop. Adaptive: when the median latency moves by less than this share of
+        the peak's width; None is 0.003. Published: when the squared error *Q* falls by
+        less than this share of itself; None is 1e-4.
     """
 
     max_iter: int = 200
     tol: float | None = None
 
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
-        "adaptive": {"max_iter": 200, "tol": 0.01},
+        "adaptive": {"max_iter": 200, "tol": 0.003},
         "published": {"max_iter": 200, "tol": 1e-4},
     }
 

@@ -21,7 +21,7 @@ SPARSITY = 2.5  # of the remainder, which adds its noise to every trial
 def iterate(
     state: State, times: Array, gain: Array | None, n_targets: int, max_iter: int, tol: float
 ) -> tuple[Array, list[float]]:
-    """Update the sources in turn until the targets' latencies move less than ``tol`` SDs.
+    """Update the sources in turn until the targets' latencies move less than ``tol`` widths.
 
     ``gain`` filters the mean residual into the remainder. Returns the sources' mean
     posterior covariances and each iteration's largest move.
@@ -35,9 +35,9 @@ def iterate(
             state.remainder = (state.mean_residual()[:, None] @ gain)[:, 0]
         for index, (source, basis) in enumerate(zip(state.sources, bases, strict=True)):
             latency, doubt[index] = state.update(index, basis)
-            variance = latency.variance.mean() + (source.latencies[1] - source.latencies[0]) ** 2
-            changes[index] = np.sqrt(np.mean((latency.mean - previous[index]) ** 2) / variance)
-            previous[index] = latency.mean
+            # The median ignores sharp posteriors that hop between two candidate latencies.
+            changes[index] = np.median(abs(latency - previous[index])) / source.shape.width
+            previous[index] = latency
         moves.append(float(changes[:n_targets].max(initial=0)))
     return doubt, moves
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from . import Array
 from .noise import mix
-from .problem import Moments
 from .shifts import Belief, Likelihood, update_sd
 from .waveshape import Waveshape
 from .whitening import Whitening
@@ -95,7 +94,7 @@ class State:
         energy = self.weights[:, None] * np.vecdot(waves @ precision, waves)
         return Likelihood(latencies, traces @ waves.T, energy)
 
-    def update(self, index: int, basis: Array) -> tuple[Moments, Array]:
+    def update(self, index: int, basis: Array) -> tuple[Array, Array]:
         """Update one source, given its basis (n_latencies, n_times, n_basis).
 
         Returns its latencies and the mean posterior covariance of its trials.
@@ -136,7 +135,7 @@ class State:
         errors = (errors * np.sqrt(second)[:, None]).reshape(len(moments), -1)
         self._update_coupling(index, moments + errors @ errors.T)
         doubt = (moments - (expected.T * weights) @ expected) / weights.sum()
-        return Moments(latency + source.shape.peak[0], latency_variance, 0.0), doubt
+        return latency + source.shape.peak[0], doubt
 
     def _update_coupling(self, index: int, moments: Array) -> None:
         """Solve Eq. 16 for each mixture."""

@@ -151,9 +151,7 @@ def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Fig
     ax.axhline(tol, color="k", linestyle="--", label="tol")
     ax.locator_params("x", integer=True)
     label = (
-        "Latency change (posterior SDs)"
-        if model.variant == "adaptive"
-        else "Fall in Q (share of Q)"
+        "Latency change (peak widths)" if model.variant == "adaptive" else "Fall in Q (share of Q)"
     )
     ax.set(title="Convergence", xlabel="Iteration", ylabel=label)
     ax.legend()
