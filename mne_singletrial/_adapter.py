@@ -1,5 +1,7 @@
 """Between Epochs and arrays: picks, projectors, faulty data, scaling and writing back."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,7 +101,7 @@ class Survey:
     ranges: Array  # (n_trials, n_channels); NaN where a sample is not finite
 
     @classmethod
-    def of(cls, epochs: mne.BaseEpochs, names: list[str], times: slice = slice(None)) -> "Survey":
+    def of(cls, epochs: mne.BaseEpochs, names: list[str], times: slice = slice(None)) -> Survey:
         """Survey the named channels of loaded Epochs."""
         with np.errstate(invalid="ignore"):
             ranges = np.ptp(view(epochs)[..., times], axis=-1)[:, indices(epochs.ch_names, names)]
@@ -127,7 +129,7 @@ class Survey:
         """The trials that are finite everywhere and not flat everywhere."""
         return ~np.isnan(self.ranges).any(axis=1) & (self.alive.sum(axis=1) > 0)
 
-    def usable(self, notes: list[str]) -> "Survey":
+    def usable(self, notes: list[str]) -> Survey:
         """Leave out channels that are flat or not finite in most trials."""
         counts = self.alive.sum(axis=0)
         keep = counts > counts.max() / 2

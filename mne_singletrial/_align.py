@@ -1,5 +1,7 @@
 """Realigning trials by their own latencies."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import mne

@@ -1,5 +1,7 @@
 """What the four estimators share."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Self

@@ -1,5 +1,7 @@
 """What to measure: components as users give them, and as the average shows them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real

@@ -1,5 +1,7 @@
 """The dVCA estimator."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
@@ -38,16 +40,16 @@ class DVCA(Estimator):
     max_iter : int
         The most iterations.
     tol : float | None
-        When to stop. Adaptive: when the median latency moves by less than this share of
-        the peak's width; None is 0.003. Published: when the squared error *Q* falls by
-        less than this share of itself; None is 1e-4.
+        When to stop. Adaptive: when latencies change by less than this share of the peak's
+        width, and sizes by less than this share of themselves; None is 0.002. Published: when
+        the squared error *Q* falls by less than this share of itself; None is 1e-4.
     """
 
     max_iter: int = 200
     tol: float | None = None
 
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
-        "adaptive": {"max_iter": 200, "tol": 0.003},
+        "adaptive": {"max_iter": 200, "tol": 0.002},
         "published": {"max_iter": 200, "tol": 1e-4},
     }
 

@@ -1,5 +1,7 @@
 """A fitted method, and what it makes of Epochs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import mne

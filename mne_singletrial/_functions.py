@@ -1,5 +1,7 @@
 """Each method as one call: fit its estimator, and apply it to the same trials."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import mne

@@ -1,5 +1,7 @@
 """The GMM-noise estimator."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, cast
@@ -83,9 +85,8 @@ class GMMNoise(Estimator):
         check_name(self.joint, [True, False, None], "joint value")
 
     def _prior(self) -> Prior:
-        return partial(
-            fit_mixture, n_kinds=self.n_gaussians if self.variant == "adaptive" else None
-        )
+        n_kinds = self.n_gaussians if self.variant == "adaptive" else None
+        return Prior(partial(fit_mixture, n_kinds=n_kinds))
 
     def _fit_adaptive(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         if self.variant == "adaptive":

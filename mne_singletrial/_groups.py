@@ -1,5 +1,7 @@
 """Splitting trials by event type or by a metadata column."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

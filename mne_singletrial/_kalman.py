@@ -1,5 +1,7 @@
 """The Kalman smoother estimator."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -136,7 +138,8 @@ class KalmanSmoother(Estimator):
         return values.to_numpy(float)
 
     def _prior(self) -> Prior:
-        return partial(fit_walk, smooth=self.smooth)
+        # Exploring finds what differs from one trial to the next, which a walk cannot follow.
+        return Prior(partial(fit_walk, smooth=self.smooth), explore=False)
 
     def _fit_published(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         grid, data, smoothing = problem.grid, problem.trials.data, None

@@ -1,5 +1,7 @@
 """The noise covariance, as users compute it and as the methods receive it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any, TypeAlias
@@ -124,7 +126,7 @@ class NoiseCovariance:
         return html_table("NoiseCovariance", self._facts())
 
 
-NoiseLike: TypeAlias = NoiseCovariance | mne.Covariance | None
+NoiseLike: TypeAlias = "NoiseCovariance | mne.Covariance | None"
 
 
 def _match(known: list[str], names: list[str], covariance: Array) -> list[int]:

@@ -1,5 +1,7 @@
 """Finishing estimated Epochs: their metadata, their projectors and a record of the settings."""
 
+from __future__ import annotations
+
 import json
 from dataclasses import asdict, is_dataclass
 from typing import Any

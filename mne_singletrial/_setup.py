@@ -1,5 +1,7 @@
 """What is settled before any method runs: channels, clean trials, band and components."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,7 +57,7 @@ class Setup:
             clean, noise, self.frame.grid, list(self.targets.values()), self.frame.rebase
         )
 
-    def widen(self, noise_cov: Any) -> "Setup":
+    def widen(self, noise_cov: Any) -> Setup:
         """Widen the band to the 128 Hz of the papers' data, if length and ``noise_cov`` allow."""
         grid = self.frame.grid
         most = noise_cov.sfreq / 2 if isinstance(noise_cov, NoiseCovariance) else np.inf

@@ -1,5 +1,7 @@
 """Simulated Epochs whose truth is known."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

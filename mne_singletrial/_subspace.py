@@ -114,7 +114,7 @@ class SubspaceRegularization(Estimator):
             raise ValueError("width and trend do not apply to your own basis. Remove them.")
 
     def _prior(self) -> Prior:
-        return independent
+        return Prior(independent)
 
     def _fit_published(self, problem: Problem, setup: Setup, notes: list[str]) -> Model:
         grid, native = problem.grid, setup.frame.native

@@ -4,6 +4,8 @@ Each is looked for first in the folder that the environment variable or MNE sett
 ``MNE_SINGLETRIAL_DATA`` names, and downloaded otherwise.
 """
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import mne

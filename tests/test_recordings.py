@@ -71,7 +71,7 @@ def test_other_programs_files(function, epochs, truth, suffix, tmp_path):
     raw.set_annotations(mne.Annotations((25 + 126 * np.arange(39)) / 125, 0, "tone"))
     with allowing("Encountered data in"):
         raw.export(tmp_path / f"raw.{suffix}")
-    raw = mne.io.read_raw(tmp_path / f"raw.{suffix}")
+    raw = mne.io.read_raw(tmp_path / f"raw.{suffix}", preload=suffix == "set")
     read = mne.Epochs(raw, mne.events_from_annotations(raw)[0], tmin=-0.2, tmax=0.8)
     out, reference = (
         function(x, components=truth.components).metadata for x in (read, epochs[:39])

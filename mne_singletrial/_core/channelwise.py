@@ -24,7 +24,14 @@ class ChannelModel(Protocol):
         """Combine the prior with the trials."""
 
 
-Prior = Callable[[Subspace, Trials], ChannelModel]
+@dataclass(frozen=True)
+class Prior:
+    """What sets a per-channel method apart."""
+
+    fit: Callable[[Subspace, Trials], ChannelModel]
+    explore: bool = True  # see `fit_subspace`
+
+
 Mapper = Callable[[Callable[..., Any], Sequence[Any]], list[Any]]
 
 
@@ -127,9 +134,10 @@ class Channelwise:
 
 def _fit_block(prior: Prior, problem: Problem) -> ChannelModel:
     trials = problem.trials
-    return prior(
-        fit_subspace(trials.data, problem.background, problem.grid.times, problem.windows), trials
+    subspace = fit_subspace(
+        trials.data, problem.background, problem.grid.times, problem.windows, prior.explore
     )
+    return prior.fit(subspace, trials)
 
 
 def fit_blocks(problem: Problem, prior: Prior, mapper: Mapper) -> list[tuple[slice, ChannelModel]]:
@@ -154,6 +162,8 @@ def fit_channelwise(
     """Add the targets' channels to fitted ``blocks``; with none, only peaks are estimated."""
     if not problem.targets:
         return Channelwise(blocks, None, [], [], problem.grid, problem.rebase)
-    subspace, detectors = probe(problem)
-    model = prior(subspace, replace(problem.trials, data=mix(problem.rows, problem.trials.data)))
+    subspace, detectors = probe(problem, prior.explore)
+    model = prior.fit(
+        subspace, replace(problem.trials, data=mix(problem.rows, problem.trials.data))
+    )
     return Channelwise(blocks, model, detectors, problem.targets, problem.grid, problem.rebase)

@@ -21,7 +21,7 @@ SPARSITY = 2.5  # of the remainder, which adds its noise to every trial
 def iterate(
     state: State, times: Array, gain: Array | None, n_targets: int, max_iter: int, tol: float
 ) -> tuple[Array, list[float]]:
-    """Update the sources in turn until the targets' latencies move less than ``tol`` widths.
+    """Update the sources in turn until the targets' latencies and sizes change less than ``tol``.
 
     ``gain`` filters the mean residual into the remainder. Returns the sources' mean
     posterior covariances and each iteration's largest move.
@@ -34,9 +34,11 @@ def iterate(
         if gain is not None:
             state.remainder = (state.mean_residual()[:, None] @ gain)[:, 0]
         for index, (source, basis) in enumerate(zip(state.sources, bases, strict=True)):
+            size = source.size
             latency, doubt[index] = state.update(index, basis)
             # The median ignores sharp posteriors that hop between two candidate latencies.
-            changes[index] = np.median(abs(latency - previous[index])) / source.shape.width
+            shift = np.median(abs(latency - previous[index])) / source.shape.width
+            changes[index] = max(shift, abs(source.size - size) / (size + 0.1))
             previous[index] = latency
         moves.append(float(changes[:n_targets].max(initial=0)))
     return doubt, moves

@@ -29,6 +29,11 @@ class Source:
     coupling_variance: Array | float = 0.0
     influence: Array | float = 0.0  # (n_trials, n_mixtures), each trial's part in the coupling
 
+    @property
+    def size(self) -> float:
+        """The peak's size over all mixtures, in SDs of their noise."""
+        return float(np.linalg.norm(self.coupling)) * self.shape.peak[1]
+
     def belief(self, likelihood: Likelihood) -> Belief:
         """Combine a likelihood with this source's priors."""
         return likelihood.belief(self.centre, self.jitter, 1.0, self.spread)

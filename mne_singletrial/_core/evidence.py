@@ -87,9 +87,9 @@ def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -
     return replace(detector, share=detector.likelihood(traces).share(0.0, detector.width / 2))
 
 
-def probe(problem: Problem) -> tuple[Subspace, list[Detector]]:
+def probe(problem: Problem, explore: bool = True) -> tuple[Subspace, list[Detector]]:
     """Model the targets' channels. An average of channels is fitted as one channel."""
     traces = mix(problem.rows, problem.trials.data)
     background = problem.background.mix(problem.rows)
-    model = fit_subspace(traces, background, problem.grid.times, problem.windows)
+    model = fit_subspace(traces, background, problem.grid.times, problem.windows, explore)
     return model, [fit_detector(x, model, index, problem) for index, x in enumerate(traces)]

@@ -123,7 +123,7 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int =
     # Candidates for the variance gained over the whole run, which is 6 times a walk's
     # variance about its own mean. They are averaged by likelihood, which is steadier
     # than the best one alone.
-    totals = np.geomspace(slow / 2, 100 * slow + n_trials, 12)
+    totals = np.geomspace(slow / 2, 100 * slow + n_trials, 9)
     log_weight, levels = log_likelihood(scores, weights, steps, totals / length, totals / 3)
     log_weight -= np.log1p(np.log(totals / (6 * slow)) ** 2 / 2)
     weight = np.exp(log_weight - log_weight.max(axis=0))

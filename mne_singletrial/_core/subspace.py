@@ -137,8 +137,13 @@ def unexplained_directions(model: Subspace, trials: Array, n_directions: int = 3
     return directions - np.median(directions, axis=-1, keepdims=True)
 
 
-def fit_subspace(trials: Array, background: Background, times: Array, windows: Array) -> Subspace:
-    """Learn each channel's mean, then its subspace and its noise in turn."""
+def fit_subspace(
+    trials: Array, background: Background, times: Array, windows: Array, explore: bool = True
+) -> Subspace:
+    """Learn each channel's mean, then its subspace and its noise in turn.
+
+    With ``explore``, the subspace also takes in variation that no change of the mean explains.
+    """
     n_trials, n_times = trials.shape[1:]
     average = trials.mean(axis=1)
     trials = (trials - average[:, None]) * np.sqrt(n_trials / (n_trials - 1))
@@ -169,6 +174,8 @@ def fit_subspace(trials: Array, background: Background, times: Array, windows: A
         return replace(model, power=usual_power(left, model.white)[:, None, None])
 
     model = refine(learn(variation_directions(mean, times, windows) @ band, noise, white))
+    if not explore:
+        return model
     more = unexplained_directions(model, trials) * window_mask(times, windows).sum(axis=0)
     return refine(
         learn(np.concatenate([model.directions, more @ band], axis=1), model.noise, model.white)

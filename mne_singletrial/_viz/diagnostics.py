@@ -151,7 +151,9 @@ def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Fig
     ax.axhline(tol, color="k", linestyle="--", label="tol")
     ax.locator_params("x", integer=True)
     label = (
-        "Latency change (peak widths)" if model.variant == "adaptive" else "Fall in Q (share of Q)"
+        "Change (share of width or size)"
+        if model.variant == "adaptive"
+        else "Fall in Q (share of Q)"
     )
     ax.set(title="Convergence", xlabel="Iteration", ylabel=label)
     ax.legend()

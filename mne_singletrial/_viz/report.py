@@ -1,5 +1,7 @@
 """Every picture of a fit, in an MNE report."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from html import escape
 from typing import Any
