@@ -149,6 +149,15 @@ def test_adaptive_beats_the_average_and_the_published():
     assert adaptive > max(paper, decibels(epochs.average().data, truth.signal.get_data())) + 0.5
 
 
+def test_a_channel_does_not_depend_on_its_company():
+    epochs, truth = small(150, snr=30, jitter=0.04)
+    every, alone = (
+        mst.subspace_regularization(epochs, components=truth.components[1], picks=picks)
+        for picks in (None, ["Pz", "Fp2"])
+    )
+    assert_close(every.get_data("Fp2"), alone.get_data("Fp2"), 1e-3)
+
+
 def test_a_sharp_response_widens_the_band():
     epochs, _ = small(30, sfreq=2000, snr=0)
     spike = 2e-4 * np.exp(-0.5 * ((epochs.times - 0.02) / 0.002) ** 2)

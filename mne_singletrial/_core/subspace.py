@@ -128,12 +128,15 @@ def unexplained_directions(model: Subspace, trials: Array, n_directions: int = 3
     power = np.vecdot(white, white)
     scale = np.sqrt(trial_weights(power, power.mean(axis=1, keepdims=True)))[..., None]
     white *= scale
-    values, vectors = np.linalg.eigh(gram(white))
+    moments = gram(white)
     # The Marchenko-Pastur edge, with a margin for a noise model that is not exact.
     edge = 1.5 * (1 + np.sqrt(n_times / n_trials)) ** 2
+    found = np.linalg.eigvalsh(moments)[:, -1] > edge  # seldom, and vectors cost far more
+    values, vectors = np.linalg.eigh(moments[found])
     values = np.maximum(values[:, None, -n_directions:], edge)
-    loadings = white @ (vectors[..., -n_directions:] * np.sqrt(values - edge) / values)
-    directions = (scale * loadings).swapaxes(1, 2) @ trials / n_trials
+    loadings = white[found] @ (vectors[..., -n_directions:] * np.sqrt(values - edge) / values)
+    directions = np.zeros((len(trials), n_directions, n_times))
+    directions[found] = (scale[found] * loadings).swapaxes(1, 2) @ trials[found] / n_trials
     return directions - np.median(directions, axis=-1, keepdims=True)
 
 
@@ -162,21 +165,25 @@ def fit_subspace(
         axes, variances = principal_axes(directions, white, floored, n_trials - 1)
         return Subspace(mean, error, noise, white, directions, axes, variances)
 
-    def refine(model: Subspace) -> Subspace:
-        """Fit the noise to the expected moments of what the model leaves."""
-        if not background.refine:
-            return model
+    def leftover(model: Subspace) -> Array:
+        """Give the expected moments of what the model leaves."""
         shrunk = model.axes * (model.variances / (1 + model.variances))[..., None]
         keep = np.eye(n_times) - model.white @ (model.axes @ model.white).swapaxes(1, 2) @ shrunk
-        left = keep.swapaxes(1, 2) @ moments @ keep + model.axes.swapaxes(1, 2) @ shrunk
+        return keep.swapaxes(1, 2) @ moments @ keep + model.axes.swapaxes(1, 2) @ shrunk
+
+    def refine(model: Subspace, left: Array) -> Subspace:
+        if not background.refine:
+            return model
         noise = refined(given, left, n_trials)
         model = learn(model.directions, noise, whitener(noise))
         return replace(model, power=usual_power(left, model.white)[:, None, None])
 
-    model = refine(learn(variation_directions(mean, times, windows) @ band, noise, white))
+    model = learn(variation_directions(mean, times, windows) @ band, noise, white)
+    model = refine(model, left := leftover(model))
     if not explore:
         return model
-    more = unexplained_directions(model, trials) * window_mask(times, windows).sum(axis=0)
-    return refine(
-        learn(np.concatenate([model.directions, more @ band], axis=1), model.noise, model.white)
-    )
+    more = unexplained_directions(model, trials) * window_mask(times, windows).sum(axis=0) @ band
+    if not (found := more.any(axis=(1, 2), keepdims=True)).any():
+        return model
+    model = learn(np.concatenate([model.directions, more], axis=1), model.noise, model.white)
+    return refine(model, np.where(found, leftover(model), left))
