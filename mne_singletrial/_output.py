@@ -27,7 +27,8 @@ def finish(
             "keep them."
         )
     if table.shape[1]:
-        epochs.metadata = merged(epochs.metadata, table)
+        with mne.use_log_level("WARNING"):  # MNE would say that it replaces the user's columns
+            epochs.metadata = merged(epochs.metadata, table)
     drop_broken_projectors(epochs)
     record = json.dumps({"mne_singletrial": __version__} | settings, default=_plain)
     epochs.info["description"] = "\n".join(filter(None, [epochs.info["description"], record]))

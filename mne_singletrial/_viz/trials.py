@@ -103,6 +103,7 @@ def plot_images(
             xlabel="Time (s)",
             ylabel=f"Trials, by {plain(order)}",
         )
+        ax.locator_params("y", integer=True)
     figure.colorbar(drawn, cax=axes[2], label=unit)
     return finish(figure, show)
 
