@@ -73,6 +73,11 @@ def display_unit(kind: str) -> tuple[str, float]:
     return defaults["units"].get(kind, "AU"), defaults["scalings"].get(kind, 1.0)
 
 
+def channel_unit(info: mne.Info, names: list[str]) -> tuple[str, float]:
+    """Give the `display_unit` of the named channels, which are of one type."""
+    return display_unit(channel_types(info, names)[0])
+
+
 def column(epochs: mne.BaseEpochs, name: str) -> pd.Series:
     """Give a metadata column."""
     check_name(name, [] if epochs.metadata is None else list(epochs.metadata), "metadata column")

@@ -21,7 +21,7 @@ from ._core.regression import regress
 from ._jobs import log_level, progress
 from ._output import finish
 from ._setup import Setup
-from ._statistics import design_matrix, effects_table, predictor_table
+from ._statistics import design_matrix, effects_table, predictor_table, usable
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -96,7 +96,7 @@ class DVCA(Estimator):
             fit.setup.info,
             fit.frame.native.start,
             name,
-            int(self._usable(name).sum()),
+            int(usable(self._metadata, name).sum()),
             verbose=False,
         )
 
@@ -163,7 +163,7 @@ class DVCA(Estimator):
         index, fit, peak = self._index(name), self._single(), self._peaks[name]
         table = predictor_table(predictors, self._metadata)
         complete = table.notna().all(axis=1).to_numpy()
-        used = complete & self._usable(name)
+        used = complete & usable(self._metadata, name)
         design = design_matrix(table[used])
         model = cast(Decomposition, fit.adaptive)
         source = model.sources[index]
@@ -210,9 +210,6 @@ class DVCA(Estimator):
         return np.reshape(
             [rows.get(c.name, np.full(size, np.nan)) for c in self.components_], (-1, size)
         )
-
-    def _usable(self, name: str) -> Array:
-        return ~self._metadata[f"{name}_quality"].isin(["artifact", "missing"]).to_numpy()
 
     def _check(self) -> None:
         super()._check()

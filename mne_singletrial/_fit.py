@@ -8,7 +8,7 @@ import mne
 import numpy as np
 import pandas as pd
 
-from ._adapter import Frame, Survey, channel_types, display_unit
+from ._adapter import Frame, Survey, channel_unit
 from ._components import Component
 from ._core import Array
 from ._core.noise import mix
@@ -46,10 +46,7 @@ class Fit:
 
     def display_factor(self, name: str) -> float:
         """Give the factor from a component's values in the model to its display unit."""
-        return (
-            self.scale(name)
-            * display_unit(channel_types(self.setup.info, self.channels(name))[0])[1]
-        )
+        return self.scale(name) * channel_unit(self.setup.info, self.channels(name))[1]
 
     def channels(self, name: str) -> list[str]:
         """Give the fitted channels of a component."""

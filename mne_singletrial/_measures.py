@@ -10,7 +10,14 @@ import mne
 import numpy as np
 import pandas as pd
 
-from ._adapter import Survey, channel_types, display_unit, indices, load, pick_names, view
+from ._adapter import (
+    Survey,
+    channel_unit,
+    indices,
+    load,
+    pick_names,
+    view,
+)
 from ._checks import check_name, check_number, warn
 from ._components import SIGNS, Component, as_list, channels, check_components, window
 from ._core import Array
@@ -50,7 +57,7 @@ def tabulate(
 ) -> pd.DataFrame:
     """Make a component's columns from ``values`` in seconds and SI units."""
     names = channels(component)
-    unit, factor = display_unit(channel_types(epochs.info, names)[0])
+    unit, factor = channel_unit(epochs.info, names)
     start, stop = epochs.times[window(component, epochs)][[0, -1]]
     margin = 1e-6 * (stop - start)
     edge = (values["latency"] <= start + margin) | (values["latency"] >= stop - margin)

@@ -9,7 +9,14 @@ import mne
 import numpy as np
 import pandas as pd
 
-from ._adapter import Survey, channel_types, display_unit, indices, load, pick_names, view
+from ._adapter import (
+    Survey,
+    channel_unit,
+    indices,
+    load,
+    pick_names,
+    view,
+)
 from ._checks import check_name, check_number
 from ._components import Component
 from ._core import Array, simulation
@@ -195,9 +202,7 @@ def simulate_epochs(
         signal[:, picks] += pattern[:, None] * waves[:, None]
         channel = survey.ch_names[best]
         table[f"{name}_latency"] = latency
-        table[f"{name}_amplitude"] = (
-            gain * pattern[best] * display_unit(channel_types(noise.info, [channel])[0])[1]
-        )
+        table[f"{name}_amplitude"] = gain * pattern[best] * channel_unit(noise.info, [channel])[1]
         components.append(
             Component(
                 name, *source.window, polarity="pos" if source.sign > 0 else "neg", ch_name=channel

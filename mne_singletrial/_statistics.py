@@ -15,6 +15,11 @@ from ._core.problem import Moments, Peak
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
 
 
+def usable(table: pd.DataFrame, name: str) -> Array:
+    """Mask the trials whose values of a component enter statistics."""
+    return ~table[f"{name}_quality"].isin(["artifact", "missing"]).to_numpy()
+
+
 def spread_and_reliability(values: Array, posterior: Moments, used: Array) -> tuple[float, float]:
     """Give the true SD over trials, and the squared correlation of ``values`` with the truth."""
     (variance, covariance), (_, seen) = np.cov(values[used], posterior.mean[used])
@@ -27,7 +32,7 @@ def summarise(
 ) -> dict[str, Any]:
     """Describe one component; ``factor`` brings the amplitudes of ``peak`` to display units."""
     quality = table[f"{name}_quality"]
-    used = ~quality.isin(["artifact", "missing"]).to_numpy()
+    used = usable(table, name)
     row = {key: table[f"{name}_{key}"].iloc[0] for key in ("channel", "unit")}
     row |= {
         "n_trials": used.sum(),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import mne
 import numpy as np
 
-from .._adapter import channel_types, display_unit, load, view
+from .._adapter import channel_types, channel_unit, display_unit, load, view
 from .._base import Estimator
 from .._core.noise import deviations, gram, mix, spectrum
 from .._dvca import DVCA
@@ -63,7 +63,7 @@ def plot_noise(
     for (label, covariance), style in zip(curves.items(), ["k-", "C1--", "C0-"], strict=True):
         freqs, power = spectrum(covariance, fit.setup.frame.grid.step)
         ax.semilogy(freqs, fit.display_factor(name) ** 2 * power, style, label=label)
-    unit = display_unit(channel_types(fit.setup.info, names)[0])[0]
+    unit = channel_unit(fit.setup.info, names)[0]
     ax.set(
         title=f"Noise at {plain('+'.join(names))}",
         xlabel="Frequency (Hz)",

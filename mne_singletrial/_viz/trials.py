@@ -9,7 +9,7 @@ import mne
 import numpy as np
 import pandas as pd
 
-from .._adapter import channel_types, column, display_unit, indices, load, time_grid
+from .._adapter import channel_unit, column, display_unit, indices, load, time_grid
 from .._base import Estimator
 from .._checks import check_epochs, check_name
 from .._core import Array
@@ -79,8 +79,7 @@ def plot_images(
     )
     label = table["channel"].iloc[0]
     names = [label] if label in epochs.ch_names else label.split("+")
-    kind = channel_types(epochs.info, names)[0]
-    unit, factor = display_unit(kind)
+    unit, factor = channel_unit(epochs.info, names)
     images = factor * traces(epochs, names)[rows], factor * traces(estimates, names)
     limit = np.percentile(abs(images[0]), 98) or 1.0
     figure, axes = layout(axes, (1, 3), (9, 4), width_ratios=[20, 20, 1])
@@ -146,7 +145,7 @@ def plot_trials(
     for trial in trials:
         check_name(trial, range(len(epochs)), "trial")
     names, times, grid = fit.channels(name), epochs.times, fit.setup.frame.grid
-    unit, factor = display_unit(channel_types(epochs.info, names)[0])
+    unit, factor = channel_unit(epochs.info, names)
     raw = factor * traces(epochs, names)
     raw -= (raw @ fit.frame.baseline)[:, None]
     result = model._run(epochs, [])
