@@ -155,3 +155,10 @@ def test_state_noise_follows_the_data():
         )
     assert spreads[0] < 0.006
     assert spreads[1] == pytest.approx(0.08 / np.sqrt(12), rel=0.3)
+
+
+def test_scatter_about_the_walk_counts_in_the_errors():
+    epochs, truth = small(150, names=["P3"], snr=6, jitter=0, amplitude_spread=0.4)
+    table = mst.kalman_smoother(epochs, components=truth.components).metadata
+    error = table["P3_amplitude"] - truth.table["P3_amplitude"]
+    assert np.mean(abs(error) < 1.96 * table["P3_amplitude_sd"]) > 0.85

@@ -165,3 +165,12 @@ def test_a_sharp_response_widens_the_band():
         epochs.pick("Cz").apply_function(lambda x: x + spike, channel_wise=False)
     )
     assert out.metadata["P20_amplitude"].median() == pytest.approx(200, rel=0.15)
+
+
+def test_variation_that_the_mean_lacks_is_found():
+    epochs, truth = small(150, names=["P3"], jitter=0, amplitude_spread=0)
+    ripple = np.sin(60 * epochs.times) * np.exp(-(((epochs.times - 0.4) / 0.08) ** 2))
+    ripples = 4e-5 * np.random.default_rng(0).normal(size=(150, 1, 1)) * ripple
+    epochs.pick("Pz").apply_function(lambda x: x + ripples, channel_wise=False)
+    out = mst.subspace_regularization(epochs, components=truth.components)
+    assert decibels(out.get_data() - truth.signal.get_data("Pz"), ripples) > 8

@@ -1,0 +1,56 @@
+"""What was released keeps working: names, arguments, defaults and metadata columns.
+
+Each line of ``released.txt`` is a name and its arguments; ``*`` marks one passed by keyword.
+"""
+
+import inspect
+from functools import reduce
+
+import pytest
+from support import ROOT
+
+import mne_singletrial as mst
+
+RELEASED = [line.split() for line in (ROOT / "tests" / "released.txt").read_text().splitlines()]
+COLUMNS = ["latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"]
+
+
+def describe(parameter):
+    mark = {parameter.KEYWORD_ONLY: "*", parameter.VAR_KEYWORD: "**"}.get(parameter.kind, "")
+    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    return f"{mark}{parameter.name}{default}".replace(" ", "")
+
+
+@pytest.mark.parametrize("line", RELEASED, ids=lambda line: line[0])
+def test_names_and_arguments(line):
+    name, *released = line
+    member = reduce(getattr, name.split("."), mst)
+    if not callable(member) or member is mst.NoiseCovariance:  # users do not construct that
+        return
+    now = [describe(p) for p in inspect.signature(member).parameters.values() if p.name != "self"]
+    by_position = [argument for argument in released if not argument.startswith("*")]
+    assert now[: len(by_position)] == by_position
+    assert set(released) <= set(now)
+    assert all("=" in argument for argument in set(now) - set(released))
+
+
+def test_metadata_columns(run, epochs):
+    columns = [name for name in run(epochs).metadata if name.startswith("P3_")]
+    assert columns[:7] == [f"P3_{key}" for key in COLUMNS]
+
+
+def test_other_tables(epochs, truth):
+    model = mst.DVCA(components=truth.components).fit(epochs)
+    measures = [
+        f"{m}{k}" for m in ("latency", "amplitude") for k in ("", "_spread", "_reliability")
+    ]
+    assert {"channel", "unit", "n_trials", "n_ok", "snr", "verdict", *measures} <= set(
+        model.summary()
+    )
+    effects = model.regress("P3", "latency", ["condition"])
+    assert list(effects)[:5] == ["estimate", "se", "ci_low", "ci_high", "p"]
+    assert {"n_trials", "n_nan", "n_flagged"} <= set(effects.attrs)
+    peaks = mst.measure_peaks(epochs, truth.components[1])
+    assert list(peaks) == [f"P3_{key}" for key in COLUMNS if not key.endswith("_sd")]
+    noise_cov = mst.compute_noise_cov(epochs)
+    assert {"ch_names", "data", "rank", "sfreq", "method"} <= set(vars(noise_cov))
