@@ -1,19 +1,18 @@
 """Single-trial estimates, latencies and amplitudes from MNE-Python Epochs."""
 
-__version__ = "0.1.0"
-
 from . import datasets, viz
 from ._align import align_epochs
-from ._base import Estimator
-from ._components import Component
-from ._dvca import DVCA
-from ._functions import dvca, gmm_noise, kalman_smoother, subspace_regularization
-from ._gmm import GMMNoise
-from ._kalman import KalmanSmoother
-from ._measures import measure_peaks
-from ._noise_cov import NoiseCovariance, compute_noise_cov
+from ._estimators.dvca import DVCA
+from ._estimators.estimator import Estimator
+from ._estimators.functions import dvca, gmm_noise, kalman_smoother, subspace_regularization
+from ._estimators.gmm import GMMNoise
+from ._estimators.kalman import KalmanSmoother
+from ._estimators.peaks import measure_peaks
+from ._estimators.subspace import SubspaceRegularization
+from ._io.components import Component
+from ._io.noise_cov import NoiseCovariance, compute_noise_cov
 from ._simulate import Truth, simulate_epochs
-from ._subspace import SubspaceRegularization
+from ._version import __version__ as __version__
 
 __all__ = [
     "DVCA",

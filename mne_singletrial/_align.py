@@ -1,19 +1,19 @@
 """Realigning trials by their own latencies."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import mne
 import numpy as np
 from scipy import interpolate
 
-from ._adapter import column, load, view
-from ._checks import check_number, warn
+from ._checks import Verbose, check_number
+from ._io.recording import load, read, view
+from ._messages import reporting, warn
 
 
+@reporting
 def align_epochs(
-    epochs: mne.BaseEpochs, latency: Any, *, to: float | None = None
+    epochs: mne.BaseEpochs, latency: Any, *, to: float | None = None, verbose: Verbose = None
 ) -> mne.BaseEpochs:
     """Shift each trial so that all its ``latency`` values fall on one time.
 
@@ -30,6 +30,8 @@ def align_epochs(
     to : float | None
         The time that the latencies are moved to, in seconds. None is their mean; 0 with
         reaction times gives response-locked Epochs.
+    verbose : bool | str | int | None
+        MNE's log level.
 
     Returns
     -------
@@ -38,10 +40,10 @@ def align_epochs(
         covers: nothing wraps around or is padded. The metadata keeps the original times.
     """
     check_number(to, "to", low=-np.inf)
-    epochs = load(epochs)
+    epochs = load(epochs).copy()
     try:
         latency = np.asarray(
-            column(epochs, latency) if isinstance(latency, str) else latency, float
+            read(epochs).column(latency) if isinstance(latency, str) else latency, float
         )
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -55,7 +57,7 @@ def align_epochs(
     if not (known := np.isfinite(latency)).any():
         raise ValueError("Every latency is NaN. Choose another column.")
     if not known.all():
-        warn([f"Dropping {np.sum(~known)} trials whose latency is NaN."])
+        warn(f"Dropping {np.sum(~known)} trials whose latency is NaN.")
         epochs.drop(~known, reason="NO_LATENCY")
     latency, sfreq, n_times = latency[known], epochs.info["sfreq"], len(epochs.times)
     to = latency.mean() if to is None else to

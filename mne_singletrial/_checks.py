@@ -1,7 +1,6 @@
 """Checks of what users pass in, and the words to tell them."""
 
 import difflib
-import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -10,12 +9,7 @@ import mne
 import numpy as np
 
 MAX_VALUES = 2**31  # trials x channels x samples: 16 GiB
-
-
-def warn(notes: Iterable[str], depth: int = 0) -> None:
-    """Warn the caller of a public function. MNE's own `warn` is silent at level ERROR."""
-    for note in dict.fromkeys(notes):
-        warnings.warn(note, RuntimeWarning, stacklevel=3 + depth)
+Verbose = bool | str | int | None
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

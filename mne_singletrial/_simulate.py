@@ -1,7 +1,5 @@
 """Simulated Epochs whose truth is known."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,18 +7,15 @@ import mne
 import numpy as np
 import pandas as pd
 
-from ._adapter import (
-    Survey,
-    channel_unit,
-    indices,
-    load,
-    pick_names,
-    view,
-)
 from ._checks import check_name, check_number
-from ._components import Component
-from ._core import Array, simulation
-from ._core.noise import span, spatial_moments
+from ._core import Array
+from ._core.noise.background import span, spatial_moments
+from ._core.response import simulation
+from ._io.channels import channel_unit, indices, pick_names
+from ._io.components import Component
+from ._io.recording import load, read
+from ._io.survey import Survey
+from ._messages import hold_warnings
 
 
 @dataclass(frozen=True)
@@ -159,7 +154,7 @@ def simulate_epochs(
         n_trials,
         "n_trials",
         whole=True,
-        high=np.inf if background is None else len(load(background, copy=False)),
+        high=np.inf if background is None else len(load(background)),
     )
     check_number(sfreq, "sfreq")
     if min(snr, amplitude_spread, jitter or 0) < 0 or not 0 <= habituation <= 1:
@@ -174,15 +169,16 @@ def simulate_epochs(
         )
     elif (sfreq, tmin, tmax, montage) != (None,) * 4:
         raise ValueError("background sets sfreq, tmin, tmax and montage. Remove them.")
-    noise = load(background, copy=False)[:n_trials]
-    survey = Survey.of(noise, pick_names(noise.info, None)).usable([])
+    noise = read(load(background)[:n_trials])
+    with hold_warnings():  # dead channels simply get no signal
+        survey = Survey.of(noise, pick_names(noise.info, None)).usable()
     picks, times, n_trials = indices(noise.ch_names, survey.ch_names), noise.times, len(noise)
-    scaled = view(noise)[survey.present, np.array(picks)[:, None]] / survey.scales[:, None, None]
+    scaled = noise.data[survey.present, np.array(picks)[:, None]] / survey.scales[:, None, None]
     scaled -= scaled.mean(axis=-1, keepdims=True)
     vectors, rms = span(spatial_moments(scaled))[1], np.median(scaled.std(axis=-1), axis=1)
 
     progress, is_b = np.linspace(0, 1, n_trials), rng.permutation(n_trials) % 2
-    signal, table, components = np.zeros_like(view(noise)), {}, []
+    signal, table, components = np.zeros_like(noise.data), {}, []
     for name in names:
         source, contrast = GENERATORS[name], (is_b - 0.5) * (name == names[-1])
         latency = source.latency + latency_drift * (progress - 0.5) + latency_effect * contrast
@@ -224,5 +220,5 @@ def simulate_epochs(
             verbose=False,
         )
 
-    epochs = wrap(view(noise) + signal, (None, 0.0) if times[0] < 0 else None)
+    epochs = wrap(noise.data + signal, (None, 0.0) if times[0] < 0 else None)
     return epochs, Truth(wrap(signal, None), pd.DataFrame(table), components)

@@ -4,14 +4,12 @@ Each is looked for first in the folder that the environment variable or MNE sett
 ``MNE_SINGLETRIAL_DATA`` names, and downloaded otherwise.
 """
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import mne
 import pooch
 
-from ._checks import warn
+from ._messages import warn
 
 __all__ = ["load_eeglab", "load_sample"]
 
@@ -53,7 +51,7 @@ def load_sample() -> mne.io.BaseRaw:
     name = "sample_audvis_raw.fif"
     path = _local(name)
     if not path and (path := _local("sample_audvis_24s_raw.fif")):
-        warn(["A 24 s excerpt stands in for the MNE sample recording, so there are few trials."])
+        warn("A 24 s excerpt stands in for the MNE sample recording, so there are few trials.")
     try:
         path = path or mne.datasets.sample.data_path() / "MEG" / "sample" / name
     except OSError as error:

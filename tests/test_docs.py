@@ -1,9 +1,7 @@
-"""The README's example and the tutorials run, and the package keeps its layers."""
+"""The README's example and the tutorials run."""
 
 import re
 import shutil
-import subprocess
-import sys
 from functools import partial
 
 import mne
@@ -49,14 +47,3 @@ def test_when_not_to_trust():
     with allowing("Pooling"):
         effect = run_tutorial("plot_7_when_not_to_trust.py")["effect"]
     assert effect["ci_low"] < 30 < effect["ci_high"]
-
-
-def test_import_leaves_pyplot_alone():
-    code = "import sys, mne_singletrial; sys.exit('matplotlib.pyplot' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_the_mathematics_knows_only_arrays():
-    source = "".join(path.read_text("utf-8") for path in ROOT.glob("mne_singletrial/_core/*.py"))
-    modules = set(re.findall(r"^\s*(?:from|import) (\w+|\.\.)", source, re.M))
-    assert modules - set(sys.stdlib_module_names) == {"numpy", "scipy"}

@@ -7,6 +7,10 @@ from scipy import linalg, sparse
 
 from . import Array
 
+# Karjalainen's settings at 256 Hz: Gaussians of 10 samples, and alpha2 = 10.
+PAPER_WIDTH = 10 / 256  # s
+PAPER_SMOOTHING = 256 / (2 * np.pi * np.sqrt(10))  # Hz
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -40,6 +44,10 @@ class Grid:
     def resampler(self, other: "Grid") -> Array:
         """Matrix (size, other.size) onto another grid, without aliasing."""
         return self.interpolator(other.times, round(self.size * self.step / other.step))
+
+    def resample(self, data: Array, other: "Grid") -> Array:
+        """Bring the last axis of ``data`` onto another grid."""
+        return data if other == self else data @ self.resampler(other)
 
 
 def gaussians(times: Array, centres: Array, widths: Array | float) -> Array:

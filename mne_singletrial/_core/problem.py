@@ -1,14 +1,14 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from . import Array
 from .bases import Grid
-from .noise import Background
-from .shifts import Likelihood
+from .noise.background import Background
+from .response.shifts import Likelihood
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,12 @@ class Peak:
     p: float  # the chance that noise alone gives the fitted trials such a peak
     noise: Array  # (n_times, n_times), the fitted covariance at the channel
     likelihood: Likelihood | None = None  # for methods that have one of latency and amplitude
+
+    def raised(self, level: float) -> "Peak":
+        """Bring a posterior, which knows no offset, to the mean ``level`` of the estimates."""
+        level -= self.trace.mean.mean()
+        amplitude, trace = (replace(x, mean=x.mean + level) for x in (self.amplitude, self.trace))
+        return replace(self, amplitude=amplitude, trace=trace)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmo
 
 import mne_singletrial as mst
 from mne_singletrial._core.bases import Grid, fir_basis
-from mne_singletrial._core.kalman import PublishedWalk
+from mne_singletrial._core.kalman.published import PublishedWalk
 from mne_singletrial._core.problem import Trials
 
 

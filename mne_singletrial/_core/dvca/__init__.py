@@ -1,0 +1,1 @@
+"""Differentially variable component analysis."""

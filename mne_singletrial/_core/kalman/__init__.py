@@ -1,0 +1,1 @@
+"""Kalman smoothing along the trials."""

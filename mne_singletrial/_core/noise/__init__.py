@@ -1,0 +1,1 @@
+"""The background activity, and artefacts."""

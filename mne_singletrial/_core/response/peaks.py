@@ -1,0 +1,40 @@
+"""Latency and amplitude of a peak. All functions look for a maximum on the last axis."""
+
+import numpy as np
+
+from .. import Array
+
+
+def maximum(values: Array, times: Array) -> tuple[Array, Array]:
+    """Time and height of the largest value, refined by a parabola unless at an end."""
+    best = values.argmax(axis=-1)[..., None]
+    last = len(times) - 1
+    left, top, right = (
+        np.take_along_axis(values, np.clip(best + shift, 0, last), axis=-1)[..., 0]
+        for shift in (-1, 0, 1)
+    )
+    best = best[..., 0]
+    bend = np.where((best > 0) & (best < last), 2 * top - left - right, 0)
+    shift = np.divide(right - left, 2 * bend, out=np.zeros_like(top), where=bend > 0)
+    return np.interp(best + shift, np.arange(last + 1), times), top + shift * (right - left) / 4
+
+
+def quadratic(values: Array, times: Array, width: float) -> tuple[Array, Array]:
+    """Top of the parabola fitted to ``width`` seconds around each row's largest value."""
+    lags = (times - times[values.argmax(axis=1), None]) / width
+    near = abs(lags) <= max(0.5, 1.001 * (times[1] - times[0]) / width)
+    design = near[..., None] * lags[..., None] ** np.arange(3)
+    c, b, a = (np.linalg.pinv(design) @ values[..., None])[..., 0].T
+    vertex = np.divide(-b, 2 * a, out=np.zeros_like(a), where=a < 0)
+    vertex = np.clip(vertex, np.where(near, lags, 0).min(1), np.where(near, lags, 0).max(1))
+    return times[0] + width * (vertex - lags[:, 0]), c + b * vertex + a * vertex**2
+
+
+def fractional_area(values: Array, times: Array, fraction: float) -> tuple[Array, Array]:
+    """Time by which each row has ``fraction`` of its positive area; NaN with none."""
+    positive = np.maximum(values, 0)
+    area = np.c_[np.zeros(len(values)), (positive[:, 1:] + positive[:, :-1]).cumsum(axis=1)]
+    latency = np.array([np.interp(fraction * a[-1], a, times) if a[-1] else np.nan for a in area])
+    return latency, np.array(
+        [np.interp(t, times, row) for t, row in zip(latency, values, strict=True)]
+    )

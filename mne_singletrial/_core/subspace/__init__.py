@@ -1,0 +1,1 @@
+"""Subspace regularization, whose coordinates the other per-channel methods share."""

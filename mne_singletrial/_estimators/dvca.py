@@ -1,0 +1,242 @@
+"""The dVCA estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
+
+import mne
+import numpy as np
+import pandas as pd
+
+from .._checks import Verbose, check_name, check_number
+from .._core import Array
+from .._core.dvca.adaptive import Decomposition
+from .._core.dvca.published import PublishedDecomposition, fit_published
+from .._core.dvca.rounds import fit_decomposition
+from .._core.problem import Model, Problem
+from .._core.response.regression import regress
+from .._io.plan import Plan
+from .._io.recording import load, read
+from .._io.writing import Output, Piece, write
+from .._messages import progress, reporting, warn
+from .._results.columns import usable
+from .._results.effects import design_matrix, effects_table, predictor_table
+from .estimator import Estimator
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class DVCA(Estimator):
+    """Differentially variable component analysis (Knuth et al.), on all channels.
+
+    Each component has one waveshape and one topography, and its own amplitude and latency
+    in each trial. The adaptive variant fits this under the noise covariance over channels
+    and time, with the priors of amplitude and latency learned. The published one is
+    least squares, with shifts of whole samples.
+
+    Parameters
+    ----------
+    components, picks, by, variant, refine_noise, h_freq, n_jobs, verbose
+        See :class:`Estimator`.
+    max_iter : int
+        The most iterations.
+    tol : float | None
+        When to stop. Adaptive: when latencies change by less than this share of the peak's
+        width, and sizes by less than this share of themselves; None is 0.002. Published: when
+        the squared error *Q* falls by less than this share of itself; None is 1e-4.
+    """
+
+    max_iter: int = 200
+    tol: float | None = None
+
+    _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
+        "adaptive": {"max_iter": 200, "tol": 0.002},
+        "published": {"max_iter": 200, "tol": 1e-4},
+    }
+
+    @property
+    def waveshapes_(self) -> Array:
+        """Time courses in a typical trial, each with a peak of 1, (n_components, n_times)."""
+        times = self._plan().output.native.times
+        return self._stack(lambda index: self._model().waveshape(index, times), len(times))
+
+    @property
+    def coupling_(self) -> Array:
+        """Topographies at the peak of a typical trial, in SI units, (n_channels, n_components)."""
+        scales = self._plan().output.scales
+        return self._stack(lambda index: scales * self._model().coupling(index), len(scales)).T
+
+    @property
+    def convergence_(self) -> Array:
+        """The quantity that ``tol`` bounds, after each iteration, shape (n_iter,)."""
+        return np.array(self._model().convergence)
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the fit reached ``tol``."""
+        return bool(self.convergence_[-1] <= self._option("tol"))
+
+    def component_evoked(self, name: str) -> mne.EvokedArray:
+        """Give one component in a typical trial, for MNE's plots and source localisation.
+
+        Parameters
+        ----------
+        name : str
+            The component.
+
+        Returns
+        -------
+        evoked : mne.Evoked
+            Its topography times its waveshape, free of latency jitter, on the fitted channels.
+        """
+        self._index(name)
+        plan, index = self._plan(), [c.name for c in self.components_].index(name)
+        data = np.outer(self.coupling_[:, index], self.waveshapes_[index])
+        return mne.EvokedArray(
+            data,
+            plan.info,
+            plan.frame.native.start,
+            name,
+            int(usable(self._pooled().metadata, name).sum()),
+            verbose=False,
+        )
+
+    @reporting
+    def component_epochs(
+        self, epochs: mne.BaseEpochs, name: str, *, verbose: Verbose = None
+    ) -> mne.BaseEpochs:
+        """Give the single trials of one component alone.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+        name : str
+            The component.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        component : mne.Epochs
+            As from :meth:`apply`, but with only this component on the fitted channels.
+        """
+        index, result = self._index(name), self._run(read(epochs := load(epochs)))
+        data = np.multiply.outer(self._model().coupling(index), result.estimate.courses[index])
+        output = Output([Piece(slice(None), self._plan().output, data)], result.output.table)
+        return write(epochs, output, self._settings() | {"only": name})
+
+    @reporting
+    def regress(
+        self, name: str, measure: str, predictors: Any, *, verbose: Verbose = None
+    ) -> pd.DataFrame:
+        """Estimate effects on a component's latency or amplitude, free of shrinkage.
+
+        The mean of the prior is made linear in the predictors and fitted to each trial's
+        likelihood. Trials flagged ``artifact`` or ``missing`` are left out.
+
+        Parameters
+        ----------
+        name : str
+            The component.
+        measure : "latency" | "amplitude"
+            What the predictors act on.
+        predictors : list of str | dict | pandas.DataFrame
+            Metadata columns of the fitted Epochs, or arrays of shape (n_trials,). They may
+            be numeric, boolean or categorical. Rows with NaN are left out.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        effects : pandas.DataFrame
+            Indexed by predictor, with ``estimate``, ``se``, the 95 percent interval
+            ``ci_low`` to ``ci_high``, and ``p``; in seconds or the component's display
+            unit, per unit of the predictor. A category has the row ``column[level]`` and is
+            compared with the first. ``attrs`` counts the trials: ``n_trials`` were used, and
+            ``n_nan`` and ``n_flagged`` left out.
+        """
+        if self.groups_:
+            raise ValueError(
+                "regress needs one model of all trials. Fit with by=None, and pass the groups "
+                "as a predictor."
+            )
+        if self.variant == "published":
+            raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
+        check_name(measure, ["latency", "amplitude"], "measure")
+        index, fit, peak = self._index(name), self._pooled().fit, self._pooled().peaks[name]
+        table = predictor_table(predictors, self._pooled().metadata)
+        complete = table.notna().all(axis=1).to_numpy()
+        used = complete & usable(self._pooled().metadata, name)
+        design = design_matrix(table[used])
+        model = cast(Decomposition, fit.adaptive)
+        source = model.sources[index]
+        assert peak.likelihood is not None
+        likelihood = replace(
+            peak.likelihood, score=peak.likelihood.score[used], energy=peak.likelihood.energy[used]
+        )
+        prior = source.centre, source.jitter, source.spread
+        effects, covariance = regress(likelihood, prior, design.to_numpy(), measure == "latency")
+        scale, variance = model.scale(index) if measure == "amplitude" else (1.0, 0.0)
+        factor = fit.plan.display_factor(name) if measure == "amplitude" else 1.0
+        if peak.p > fit.plan.levels[name]:
+            warn(
+                f"{name} is not told apart from noise, so effects on it mean little. See summary()."
+            )
+        se = np.sqrt(scale**2 * np.diag(covariance) + variance * effects**2)
+        return effects_table(design.columns, factor * scale * effects, factor * se, used, complete)
+
+    def _model(self) -> Decomposition | PublishedDecomposition:
+        return cast(Decomposition | PublishedDecomposition, self._pooled().fit.model)
+
+    def _index(self, name: str) -> int:
+        """Give a component's place in the model."""
+        check_name(name, [component.name for component in self.components_], "component")
+        if name not in (names := list(self._plan().targets)):
+            raise ValueError(
+                f"{name} was not fitted, since its channel is flat or NaN. Choose another channel."
+            )
+        return names.index(name)
+
+    def _stack(self, row: Any, size: int) -> Array:
+        """Stack a row for each component, with NaN for one that was not fitted."""
+        rows = {name: row(index) for index, name in enumerate(self._plan().targets)}
+        return np.reshape(
+            [rows.get(c.name, np.full(size, np.nan)) for c in self.components_], (-1, size)
+        )
+
+    def _check(self) -> None:
+        super()._check()
+        check_number(self.max_iter, "max_iter", whole=True)
+        check_number(self.tol, "tol")
+
+    def _report(self, model: Decomposition | PublishedDecomposition) -> None:
+        reached, tol = model.convergence[-1], self._option("tol")
+        if reached > tol:
+            warn(
+                f"dVCA did not converge in {self.max_iter} iterations: the last change was "
+                f"{reached:.2g}, and tol is {tol:g}. Raise max_iter or tol, or use fewer "
+                "components."
+            )
+
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+        if self.variant == "published":  # only its posteriors are used
+            return fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
+        model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
+        self._report(model)
+        for index, name in enumerate(plan.targets):
+            if model.detectors[index].p <= plan.levels[name] and model.strayed(index):
+                warn(
+                    f"{name} was fitted away from the average's peak at "
+                    f"{model.detectors[index].centre:.3f} s, so it may be mixed with a "
+                    "neighbour. Check viz.plot_components, or use subspace_regularization, "
+                    "which does not separate components."
+                )
+        return model
+
+    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
+        if not problem.targets:
+            raise ValueError(
+                "The published dVCA has no component to fit. Pass `components`, on usable channels."
+            )
+        model = fit_published(problem, self.max_iter, self._option("tol"))
+        self._report(model)
+        return model

@@ -1,0 +1,312 @@
+"""The options and methods that the four estimators share."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import mne
+import pandas as pd
+
+from .._checks import Verbose, check_name, check_number, listing
+from .._core import Array
+from .._core.problem import Model, Peak, Problem
+from .._core.subspace.channelwise import Prior, fit_blocks, fit_channelwise
+from .._io.components import Component
+from .._io.noise_cov import NoiseLike
+from .._io.plan import Plan
+from .._io.recording import Recording, load, read
+from .._io.writing import Output, merged, report_rerun, subtract, write
+from .._messages import html_table, reporting, run_all
+from .._results.summary import summary_table
+from . import flow
+from .groups import Groups, fit_groups
+
+
+class NotFittedError(RuntimeError, AttributeError):
+    """The estimator has no single fitted model; `hasattr` says no."""
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """One model of all trials, and what it found in them."""
+
+    fit: flow.Fit
+    peaks: dict[str, Peak]
+    metadata: pd.DataFrame  # the user's columns and ours
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Estimator:
+    """The options and methods that all four estimators share. Not used on its own.
+
+    Parameters
+    ----------
+    components : list of Component | None
+        The peaks to measure. None finds the clear peaks of the average and names them
+        by direction and time, as in ``N110``.
+    picks : str | list | slice | None
+        Channels to estimate, as in MNE. None takes the good data channels. The others
+        come back unchanged.
+    by : str | None
+        None pools all trials without regard to their labels. ``"event_id"`` or a
+        metadata column fits each group on its own. Trials are then pulled toward their
+        own group's mean, so a test between groups on the output is invalid.
+    variant : "adaptive" | "published"
+        The model with its priors and tuning learned from the data, or the paper's
+        algorithm with the paper's settings. An option of the other variant raises.
+    refine_noise : bool | None
+        Whether to start from ``noise_cov`` and refine it from the residuals of the whole
+        epoch, or use it exactly as given. None refines, except in the published
+        subspace method.
+    h_freq : float | None
+        The highest frequency of the estimates, in Hz. None is 40 Hz (128 Hz for the
+        published variant), or more for short epochs, short windows and sharp peaks.
+    n_jobs : int | None
+        Processes that share the groups of ``by``, or else the channels of an adaptive
+        per-channel method. None is one; -1 is all cores.
+    verbose : bool | str | int | None
+        MNE's log level, which the progress bar follows too.
+    """
+
+    components: list[Component] | Component | None = None
+    picks: Any = None
+    by: str | None = None
+    variant: str = "adaptive"
+    refine_noise: bool | None = None
+    h_freq: float | None = None
+    n_jobs: int | None = None
+    verbose: bool | str | int | None = None
+
+    # For each variant, its own options and what None stands for.
+    _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {"adaptive": {}, "published": {}}
+
+    def __post_init__(self) -> None:
+        self._check()
+        self._state: Pooled | Groups | None = None
+
+    @reporting
+    def fit(
+        self, epochs: mne.BaseEpochs, noise_cov: NoiseLike = None, *, verbose: Verbose = None
+    ) -> Self:
+        """Learn the model.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            The trials. They are not changed.
+        noise_cov : NoiseCovariance | mne.Covariance | None
+            The background. An ``mne.Covariance`` gives the part over channels, and the
+            baseline the part over time. None computes both from the baseline.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        self : Estimator
+            The fitted estimator.
+        """
+        self._learn(read(epochs), noise_cov)
+        return self
+
+    @reporting
+    def apply(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+        """Estimate single trials, which need not be those of the fit.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        estimates : mne.Epochs
+            A copy that holds the estimates, with each component's columns in its metadata.
+        """
+        recording = read(epochs := load(epochs))
+        if isinstance(self._state, Groups):
+            return write(epochs, self._state.apply(recording), self._settings())
+        result = self._run(recording)
+        result.report_pooling(recording.events[:, 2])
+        return write(epochs, result.output, self._settings())
+
+    @reporting
+    def residuals(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+        """Give the ongoing activity: the trials less their estimates.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        residuals : mne.Epochs
+            A copy that holds the residuals on the fitted channels.
+        """
+        return subtract(epochs := load(epochs), self.apply(epochs), self.ch_names_)
+
+    @reporting
+    def residual_variance(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> Array:
+        """Give the residuals' power over time, in the trials that are free of artefacts.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        variance : ndarray, shape (n_channels, n_times)
+            For the channels in ``ch_names_``, in SI units squared.
+        """
+        clean = self._plan().read(read(epochs := load(epochs))).clean
+        return (self.residuals(epochs).get_data(self.ch_names_)[clean] ** 2).mean(axis=0)
+
+    def summary(self) -> pd.DataFrame:
+        """Tell what the fitted trials can support.
+
+        Returns
+        -------
+        summary : pandas.DataFrame
+            One row for each component (and group, with ``by``). ``snr`` is the response's
+            size in a typical trial, in SDs of the noise after matched filtering.
+            ``latency`` (s) and ``amplitude`` (in ``unit``) are means over trials. Each has
+            a ``_spread``, the true SD over trials with measurement error removed, and a
+            ``_reliability``, the squared correlation of the single-trial values with the
+            truth that the model expects. ``verdict`` says it in words.
+        """
+        if groups := self.groups_:
+            return pd.concat({label: x.summary() for label, x in groups.items()}, names=[self.by])
+        return summary_table(self._plan(), self._pooled().peaks, self._pooled().metadata)
+
+    @property
+    def components_(self) -> list[Component]:
+        """The fitted components, each with its polarity and channel."""
+        return list((self._state if isinstance(self._state, Groups) else self._plan()).components)
+
+    @property
+    def ch_names_(self) -> list[str]:
+        """The fitted channels."""
+        models = self.groups_.values() or [self]
+        return list(dict.fromkeys(name for x in models for name in x._plan().frame.ch_names))
+
+    @property
+    def groups_(self) -> dict[Any, Self]:
+        """With ``by``, the fitted estimator of each group; otherwise empty."""
+        return dict(self._state.models) if isinstance(self._state, Groups) else {}
+
+    def __repr__(self) -> str:
+        """Give a one-line description."""
+        return f"<{type(self).__name__} | {', '.join(self._facts().values())}>"
+
+    def _repr_html_(self) -> str:
+        html = html_table(type(self).__name__, self._facts())
+        if self._state and self.components_:
+            html += self.summary().to_html(float_format="{:.3g}".format)
+        return html
+
+    def _facts(self) -> dict[str, str]:
+        if self._state is None:
+            return {"Variant": self.variant, "State": "not fitted"}
+        n_trials = sum(len(x._pooled().metadata) for x in self.groups_.values() or [self])
+        groups = f" in {len(self.groups_)} groups by {self.by}" if self.groups_ else ""
+        return {
+            "Variant": self.variant,
+            "Fitted on": f"{n_trials} trials{groups}, {len(self.ch_names_)} channels",
+            "Components": listing(c.name for c in self.components_) or "no components",
+        }
+
+    # What a method provides.
+
+    def _prior(self) -> Prior:
+        """Give the adaptive prior on each channel's subspace coordinates."""
+        raise NotImplementedError
+
+    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
+        raise NotImplementedError
+
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+        blocks = []
+        if self.variant == "adaptive":  # otherwise it only gives the peaks' posteriors
+            blocks = fit_blocks(problem, self._prior(), partial(run_all, n_jobs=self.n_jobs))
+        return fit_channelwise(problem, self._prior(), blocks)
+
+    def _positions(self, recording: Recording, noise_cov: NoiseLike, fitting: bool) -> Array:
+        """Place the trials on the axis along which responses may drift."""
+        return recording.events[:, 0].astype(float)
+
+    def _check(self) -> None:
+        check_name(self.variant, self._DEFAULTS, "variant")
+        check_name(self.refine_noise, [True, False, None], "refine_noise value")
+        check_number(self.h_freq, "h_freq")
+        check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
+        shared = {field.name for field in fields(Estimator)}
+        for field in fields(self):
+            applies = field.name in shared or field.name in self._DEFAULTS[self.variant]
+            if not applies and getattr(self, field.name) is not None:
+                raise ValueError(
+                    f"{field.name} does not apply to variant={self.variant!r}. Remove it, or "
+                    "change the variant."
+                )
+
+    def _option(self, name: str) -> Any:
+        """Give an option, or its variant's default."""
+        value = getattr(self, name)
+        return self._DEFAULTS[self.variant].get(name) if value is None else value
+
+    def _settings(self) -> dict[str, Any]:
+        options = {field.name: self._option(field.name) for field in fields(self)}
+        return {"method": type(self).__name__} | options | {"components": self.components_}
+
+    def _recipe(self) -> flow.Recipe:
+        return flow.Recipe(
+            self.components,
+            self.picks,
+            self.h_freq,
+            self._fit_adaptive,
+            self.refine_noise is not False,
+            self._fit_published if self.variant == "published" else None,
+            self._option("refine_noise") is not False,
+        )
+
+    def _learn(self, recording: Recording, noise_cov: NoiseLike, shown: bool = False) -> Output:
+        """Fit, and give the fitted trials' estimates; ``shown`` if the user will get them."""
+        self._check()
+        report_rerun(recording)
+        if self.by is not None:
+            self._state, output = fit_groups(self, recording, noise_cov)
+            return output
+        positions = self._positions(recording, noise_cov, fitting=True)
+        fit, result = flow.fit(self._recipe(), recording, noise_cov, positions)
+        self._state = Pooled(fit, result.peaks, merged(recording.metadata, result.output.table))
+        if shown:
+            result.report_pooling(recording.events[:, 2])
+        return result.output
+
+    def _fit_apply(self, epochs: mne.BaseEpochs, noise_cov: NoiseLike) -> mne.BaseEpochs:
+        """Do the work of ``fit`` and ``apply`` in one pass over the data."""
+        output = self._learn(read(epochs := load(epochs)), noise_cov, shown=True)
+        return write(epochs, output, self._settings())
+
+    def _run(self, recording: Recording) -> flow.Result:
+        fit = self._pooled().fit
+        trials, positions = fit.plan.read(recording), self._positions(recording, None, False)
+        return fit.run(recording, replace(trials, positions=positions))
+
+    def _pooled(self) -> Pooled:
+        if isinstance(self._state, Pooled):
+            return self._state
+        raise NotFittedError(
+            "With `by` there is one model for each group: use model.groups_[label]."
+            if self._state
+            else f"This {type(self).__name__} is not fitted. Call fit(epochs) first."
+        )
+
+    def _plan(self) -> Plan:
+        return self._pooled().fit.plan

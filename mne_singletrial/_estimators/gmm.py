@@ -1,0 +1,103 @@
+"""The GMM-noise estimator."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, cast
+
+import mne
+import numpy as np
+
+from .._checks import Verbose, check_name, check_number
+from .._core import Array
+from .._core.gmm.adaptive import Mixture, fit_mixture
+from .._core.gmm.published import fit_published
+from .._core.problem import Model, Problem
+from .._core.subspace.channelwise import Channelwise, Prior
+from .._io.plan import Plan
+from .._io.recording import read
+from .._messages import reporting
+from .estimator import Estimator
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GMMNoise(Estimator):
+    """A Gaussian mixture with integrated noise (Flexer et al.).
+
+    The adaptive variant is a mixture over each channel's whole-trial waveforms, for
+    responses that come in kinds: present or absent, early or late. The published one is
+    a mixture over single samples, which ignores time. Its noise comes from the residuals
+    of the average, or with ``refine_noise=False`` from ``noise_cov``.
+
+    Parameters
+    ----------
+    components, picks, by, variant, refine_noise, h_freq, n_jobs, verbose
+        See :class:`Estimator`.
+    n_gaussians : int | None
+        The number of Gaussians. None lets the adaptive variant choose up to 5 for each
+        channel by BIC, and is the paper's 10 for the published one.
+    joint : bool | None
+        Published only: one mixture over all channels, or one for each. None is True.
+    """
+
+    n_gaussians: int | None = None
+    joint: bool | None = None
+
+    _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
+        "adaptive": {"n_gaussians": None},
+        "published": {"n_gaussians": 10, "joint": True},
+    }
+
+    @reporting
+    def memberships(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> Array:
+        """Give each trial's probability of being of each kind (adaptive variant).
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            Trials with the fitted channels and times. They are not changed.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        memberships : ndarray, shape (n_trials, n_channels, n_kinds)
+            Channels are in the order of ``ch_names_``, and each has its own kinds, the
+            commonest first. A kind that a channel lacks has 0, and a missing trial NaN.
+        """
+        fit = self._pooled().fit
+        if fit.published:
+            raise ValueError(
+                "The published mixture is over samples, not trials. Use variant='adaptive'."
+            )
+        trials = fit.plan.read(read(epochs))
+        blocks = [
+            (block, cast(Mixture, model)) for block, model in cast(Channelwise, fit.model).blocks
+        ]
+        memberships = np.concatenate(
+            [m.memberships(replace(trials, data=trials.data[block])) for block, m in blocks]
+        )
+        used = np.concatenate([model.kinds.shares for _, model in blocks]) > 0
+        memberships = (memberships * used[..., None])[:, used.any(axis=0)]
+        return np.where(trials.present, memberships, np.nan).transpose(2, 0, 1)
+
+    def _check(self) -> None:
+        super()._check()
+        check_number(self.n_gaussians, "n_gaussians", high=100, whole=True)
+        check_name(self.joint, [True, False, None], "joint value")
+
+    def _prior(self) -> Prior:
+        n_kinds = self.n_gaussians if self.variant == "adaptive" else None
+        return Prior(partial(fit_mixture, n_kinds=n_kinds))
+
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+        if self.variant == "adaptive":
+            check_number(
+                self.n_gaussians,
+                "n_gaussians, with these few trials,",
+                high=len(problem.trials.keys) // 2,
+            )
+        return super()._fit_adaptive(problem, plan)
+
+    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
+        check_number(self.n_gaussians, "n_gaussians", high=problem.trials.data[0].size)
+        return fit_published(problem, self._option("n_gaussians"), self._option("joint"))

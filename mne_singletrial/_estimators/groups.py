@@ -1,0 +1,101 @@
+"""One model for each event type, or for each value of a metadata column."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from .._checks import listing
+from .._core import Array
+from .._io.components import Component
+from .._io.noise_cov import NoiseLike
+from .._io.plan import TooFewTrialsError, settle
+from .._io.recording import Recording
+from .._io.writing import Output
+from .._messages import run_all, warn
+from .._results.columns import join, unmeasured
+
+
+def split(recording: Recording, by: str) -> dict[Any, Array]:
+    """Mask the trials of each group, empty groups included."""
+    if by == "event_id":
+        names = {code: name for name, code in recording.event_id.items()}
+        return {name: recording.events[:, 2] == code for code, name in names.items()}
+    labels = pd.Categorical(recording.column(by))
+    return {label: labels.codes == code for code, label in enumerate(labels.categories.tolist())}
+
+
+def report_unfitted(groups: dict[Any, Array], fitted: Any, by: str) -> None:
+    """Name the groups and trials that have no model."""
+    outcome = "are returned as they were, and flagged as missing"
+    if skipped := [
+        f"{label!r} ({mask.sum()} trials)" for label, mask in groups.items() if label not in fitted
+    ]:
+        warn(f"Too few trials were there to fit {listing(skipped)}. Any such trials {outcome}.")
+    if n_unlabelled := np.sum(~np.any(list(groups.values()), axis=0)):
+        warn(f"{n_unlabelled} trials have no value of {by!r}. They {outcome}.")
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The fitted estimator of each group."""
+
+    by: str
+    models: dict[Any, Any]
+    components: list[Component]
+
+    def apply(self, recording: Recording) -> Output:
+        """Estimate each group with its own model."""
+        masks = split(recording, self.by)
+        labels = [label for label, mask in masks.items() if label in self.models and mask.any()]
+        outputs = run_all(
+            lambda label: self.models[label]._run(recording.select(masks[label])).output,
+            labels,
+            1,
+            [f"Group {label!r}" for label in labels],
+        )
+        return self.gather(recording, dict(zip(labels, outputs, strict=True)))
+
+    def gather(self, recording: Recording, outputs: dict[Any, Output]) -> Output:
+        """Put each group's estimates and columns in its trials' places."""
+        masks, pieces = split(recording, self.by), []
+        report_unfitted(masks, outputs, self.by)
+        table = join([unmeasured(recording, c) for c in self.components], len(recording))
+        for label, output in outputs.items():
+            pieces.append(replace(output.pieces[0], rows=masks[label]))
+            table.loc[masks[label]] = output.table.set_axis(np.flatnonzero(masks[label]))
+        return Output(pieces, table)
+
+
+def _fit_group(child: Any, noise_cov: NoiseLike, recording: Recording) -> tuple[Any, Output] | None:
+    """Fit a copy of ``child`` to one group, unless the group is too small."""
+    child = replace(child)
+    try:
+        return child, child._learn(recording, noise_cov)
+    except TooFewTrialsError:
+        return None
+
+
+def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tuple[Groups, Output]:
+    """Fit each group of ``estimator.by``, with components that are settled on all trials."""
+    by = estimator.by
+    masks = {label: mask for label, mask in split(recording, by).items() if mask.any()}
+    plan = settle(recording, estimator.components, estimator.picks, estimator.h_freq)[0]
+    logger.info("Trials share their group's mean: do not test between groups on these values")
+    child = replace(estimator, by=None, components=plan.components, n_jobs=None)
+    results = run_all(
+        partial(_fit_group, child, noise_cov),
+        [recording.select(mask) for mask in masks.values()],
+        estimator.n_jobs,
+        [f"Group {label!r}" for label in masks],
+    )
+    fitted = {label: result for label, result in zip(masks, results, strict=True) if result}
+    if not fitted:
+        raise TooFewTrialsError(
+            f"Every group of {by!r} has too few trials. Use a column with fewer values, or by=None."
+        )
+    groups = Groups(by, {label: model for label, (model, _) in fitted.items()}, plan.components)
+    return groups, groups.gather(recording, {label: out for label, (_, out) in fitted.items()})

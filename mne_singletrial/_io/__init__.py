@@ -1,0 +1,1 @@
+"""Epochs to arrays, and arrays to Epochs."""

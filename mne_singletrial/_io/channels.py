@@ -1,0 +1,50 @@
+"""Channels: picks, types and units."""
+
+from typing import Any
+
+import mne
+import numpy as np
+
+from .._checks import check_name
+from .._core import Array
+
+
+def pick_names(info: mne.Info, picks: Any) -> list[str]:
+    """Resolve ``picks`` as MNE does. None means the good data channels."""
+    kinds = info.get_channel_types()
+    if isinstance(picks, str | list | tuple):
+        for pick in [picks] if isinstance(picks, str) else picks:
+            if isinstance(pick, str) and pick not in {*kinds, "meg", "data", "all"}:
+                check_name(pick, info.ch_names, "channel or channel type")
+    if picks is None and set(kinds) <= {"misc", "stim", "eog", "ecg", "emg"}:
+        raise ValueError(
+            f"The Epochs have no data channel. Set the channel types, or pass picks={kinds[0]!r}."
+        )
+    dummy = mne.EvokedArray(np.zeros((len(kinds), 1)), mne.create_info(info.ch_names, 1.0, kinds))
+    dummy.info["bads"] = list(info["bads"])
+    picked = dummy.pick("data" if picks is None else picks, exclude="bads").ch_names
+    return [
+        n for n, kind in zip(info.ch_names, kinds, strict=True) if n in picked and kind != "ref_meg"
+    ]
+
+
+def indices(ch_names: list[str], names: Any) -> list[int]:
+    """Give the position of each of ``names``."""
+    position = {name: index for index, name in enumerate(ch_names)}
+    return [position[name] for name in names]
+
+
+def channel_types(info: mne.Info, names: Any) -> Array:
+    """Give the type of each named channel."""
+    return np.array(info.get_channel_types())[indices(info.ch_names, names)]
+
+
+def display_unit(kind: str) -> tuple[str, float]:
+    """Give MNE's display unit of a channel type, and the factor from SI to it."""
+    defaults = mne.defaults.DEFAULTS
+    return defaults["units"].get(kind, "AU"), defaults["scalings"].get(kind, 1.0)
+
+
+def channel_unit(info: mne.Info, names: list[str]) -> tuple[str, float]:
+    """Give the `display_unit` of the named channels, which are of one type."""
+    return display_unit(channel_types(info, names)[0])

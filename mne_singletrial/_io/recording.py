@@ -1,0 +1,106 @@
+"""Reading Epochs, once, into arrays that cannot be changed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import mne
+import numpy as np
+import pandas as pd
+
+from .._checks import check_epochs, check_name
+from .._core import Array
+from .._core.bases import Grid
+from .channels import indices
+
+
+def load(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
+    """Give loaded Epochs with their projectors applied: a copy, unless the caller's are so."""
+    check_epochs(epochs)
+    pending = not all(proj["active"] for proj in epochs.info["projs"])
+    if len(epochs.events) and (pending or not epochs.preload):
+        with np.errstate(invalid="ignore"):  # infinite samples are reported later
+            epochs = epochs.copy().load_data()
+            if pending:
+                epochs.apply_proj()
+    if not len(epochs.events):
+        raise ValueError("The Epochs have no trials. See their drop_log, or relax `reject`.")
+    if np.iscomplexobj(view(epochs)):
+        raise ValueError("The Epochs are complex. Pass their real part, or their envelope.")
+    return epochs
+
+
+def view(epochs: mne.BaseEpochs) -> Array:
+    """Give the loaded samples themselves, shape (n_trials, n_channels, n_times)."""
+    return epochs.get_data(copy=False)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """All that the package needs of Epochs."""
+
+    data: Array  # (n_trials, n_channels, n_times), read-only
+    info: mne.Info
+    times: Array
+    baseline: tuple[float, float] | None
+    events: Array
+    event_id: dict[str, int]
+    selection: Array
+    metadata: pd.DataFrame | None
+
+    def __len__(self) -> int:
+        return len(self.data)
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The names of all channels."""
+        return self.info.ch_names
+
+    @property
+    def grid(self) -> Grid:
+        """The times of the samples."""
+        return Grid(float(self.times[0]), 1 / self.info["sfreq"], len(self.times))
+
+    def select(self, mask: Array) -> Recording:
+        """Keep the trials where ``mask`` is true."""
+        return replace(
+            self,
+            data=self.data[mask],
+            events=self.events[mask],
+            selection=self.selection[mask],
+            metadata=None if self.metadata is None else self.metadata[mask],
+        )
+
+    def samples(self, tmin: float | None, tmax: float | None) -> Array:
+        """Mask the samples from ``tmin`` to ``tmax``, each rounded and included as in `crop`."""
+        sfreq = self.info["sfreq"]
+        low = -np.inf if tmin is None else np.round(tmin * sfreq) - 0.5
+        high = np.inf if tmax is None else np.round(tmax * sfreq) + 0.5
+        return (self.times >= low / sfreq) & (self.times <= high / sfreq)
+
+    def traces(self, names: list[str]) -> Array:
+        """Average the named channels, shape (n_trials, n_times)."""
+        picked = self.data[:, indices(self.ch_names, names)]
+        return np.nan_to_num(picked, posinf=0, neginf=0).mean(axis=1)
+
+    def column(self, name: str) -> pd.Series:
+        """Give a metadata column."""
+        check_name(name, [] if self.metadata is None else list(self.metadata), "metadata column")
+        return self.metadata[name]  # type: ignore[index]
+
+
+def read(epochs: mne.BaseEpochs) -> Recording:
+    """Read Epochs, without copying their samples if they are loaded."""
+    epochs = load(epochs)
+    data = view(epochs).view()
+    data.flags.writeable = False
+    return Recording(
+        data,
+        epochs.info,
+        epochs.times,
+        epochs.baseline,
+        epochs.events,
+        epochs.event_id,
+        epochs.selection,
+        epochs.metadata,
+    )

@@ -1,0 +1,94 @@
+"""Telling the user: warnings, the log level and progress, from parallel workers too."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial, wraps
+from html import escape
+from typing import Any, TypeVar, cast
+
+import mne
+from mne.parallel import parallel_func
+from mne.utils import ProgressBar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line. MNE's `warn` would be silent at level ERROR."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+@contextmanager
+def hold_warnings() -> Iterator[list[str]]:
+    """Keep a block's warnings in a list, to be passed on or dropped."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def reporting(function: Function) -> Function:
+    """Make a public function follow ``verbose``, and give each warning once, as it returns."""
+    logged = mne.verbose(function)
+
+    @wraps(function)
+    def wrapper(*args: Any, verbose: Any = None, **kwargs: Any) -> Any:
+        if verbose is None and args:  # a method follows its estimator
+            verbose = getattr(args[0], "verbose", None)
+        with hold_warnings() as held:
+            result = logged(*args, verbose=verbose, **kwargs)
+        for message in dict.fromkeys(held):
+            warn(message)
+        return result
+
+    return cast(Function, wrapper)
+
+
+def progress(items: Sequence[Any]) -> Iterable[Any]:
+    """Show a progress bar once the work has taken two seconds, if the log level allows."""
+    return ProgressBar(items, mesg="Fitting", delay=2)
+
+
+def _with_warnings(function: Callable[..., Any], item: Any) -> tuple[Any, list[str]]:
+    with hold_warnings() as held:
+        return function(item), held
+
+
+def run_all(
+    function: Callable[..., Any],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    labels: Sequence[str] | None = None,
+) -> list[Any]:
+    """Call ``function`` on each item, and pass on its new warnings, after the item's label."""
+    parallel, call, _ = parallel_func(
+        partial(_with_warnings, function), n_jobs if len(items) > 1 else 1
+    )
+    results = parallel(call(item) for item in progress(items))
+    given = list(_held.get() or [])
+    for index, (_, held) in enumerate(results):
+        for message in held:
+            if message not in given:
+                warn(f"{labels[index]}: {message}" if labels else message)
+    return [result for result, _ in results]
+
+
+def html_table(title: str, rows: dict[str, Any]) -> str:
+    """Lay out facts for a notebook or a report."""
+    cells = "".join(
+        f"<tr><th>{escape(key)}</th><td>{escape(str(value))}</td></tr>"
+        for key, value in rows.items()
+    )
+    return f'<table class="table"><tr><th colspan="2">{escape(title)}</th></tr>{cells}</table>'

@@ -1,0 +1,1 @@
+"""From posteriors to what users read: columns, flags, summaries and effects."""

@@ -1,0 +1,166 @@
+"""The Kalman smoother, against one dense solve and against statsmodels."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+from support import assert_close, assert_same, correlation, decibels, rms, samples, small
+
+import mne_singletrial as mst
+from mne_singletrial._core import bases
+from mne_singletrial._core.kalman import recursions as kalman
+from mne_singletrial._core.kalman.published import PublishedWalk
+from mne_singletrial._core.problem import Trials
+
+
+def drifting(n_trials=100, **options):
+    return small(
+        n_trials,
+        **{
+            "snr": 1.5,
+            "jitter": 0,
+            "amplitude_spread": 0,
+            "habituation": 0.5,
+            "latency_drift": 0.05,
+        }
+        | options,
+    )
+
+
+@given(st.integers(1, 30), st.integers(0, 99))
+def test_smoother_equals_a_dense_solve(n, seed):
+    rng = np.random.default_rng(seed)
+    scores, drift, weights = rng.normal(size=n), rng.exponential(size=n), rng.choice([0, 0.5, 2], n)
+    prior = 3 + np.minimum.outer(drift.cumsum(), drift.cumsum())
+    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(weights))
+    means, variances = kalman.rts_smoother(
+        *kalman.kalman_filter(scores, weights, drift, 0.0, 3.0), drift
+    )
+    assert_close(means, covariance @ (weights * scores))
+    assert_close(variances, np.diag(covariance))
+
+
+def test_likelihood_equals_the_dense_one():
+    scores, steps = 5 * np.random.default_rng(0).normal(size=12), np.arange(12.0)
+    value, level = kalman.log_likelihood(
+        scores, np.ones(12), steps, np.array([0.1]), np.array([2.0])
+    )
+    covariance = 2 + 0.1 * np.minimum.outer(steps.cumsum(), steps.cumsum()) + np.eye(12)
+    assert value - 6 * np.log(2 * np.pi) == pytest.approx(
+        stats.multivariate_normal(cov=level * covariance).logpdf(scores)
+    )
+
+
+def reference(trials, basis, state_noise, mean, covariance):
+    model = KalmanSmoother(
+        basis.shape[1], len(basis), design=basis.T, obs_cov=np.eye(basis.shape[1])
+    )
+    model["transition"] = model["selection"] = np.eye(len(basis))
+    model["state_cov"] = step = state_noise * np.eye(len(basis))
+    model.bind(np.ascontiguousarray(trials))
+    model.initialize_known(mean, covariance + step)
+    return model.smooth()
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_published_equals_statsmodels(smooth):
+    data = np.random.default_rng(0).normal(size=(1, 21, 40))
+    basis, every = bases.fir_basis(bases.Grid(0, 0.01, 40), 10), np.ones(21, bool)
+    start = reference(data[0, 10::-1], basis, 0.1, np.zeros(len(basis)), 1e7 * np.eye(len(basis)))
+    result = reference(
+        data[0], basis, 0.1, start.filtered_state[:, -1], start.filtered_state_cov[..., -1]
+    )
+    ours = PublishedWalk(basis, 0.1, None, smooth).estimate(
+        Trials(data, every, every, np.arange(21.0), np.arange(21))
+    )
+    assert_close(
+        ours.data[0], (result.smoothed_state if smooth else result.filtered_state).T @ basis, 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("cutoff", "sfreq", "n_times", "size"), [(20, 5000, 2500, 21), (10, 500, 350, 15)]
+)
+def test_size_of_the_fir_basis(cutoff, sfreq, n_times, size):
+    assert bases.fir_basis(bases.Grid(0, 1 / sfreq, n_times), cutoff).shape == (size, n_times)
+
+
+def test_filter_is_causal(epochs, variant):
+    model = mst.KalmanSmoother(variant=variant, smooth=False).fit(epochs)
+    before = model.apply(epochs).get_data()
+    samples(epochs)[30:] *= 0.7
+    after = model.apply(epochs).get_data()
+    assert_close(after[:30], before[:30], 1e-12)
+    assert rms(after[30:] - before[30:]) > 0.01 * rms(before)
+
+
+@pytest.mark.parametrize("basis", ["fir", "gaussian", "eigenvectors"])
+def test_each_basis_tracks_and_smoothing_helps(basis):
+    epochs, truth = drifting(snr=3)
+    filtered, smoothed = (
+        decibels(
+            mst.kalman_smoother(
+                epochs, variant="published", basis=basis, smooth=smooth, picks="Pz"
+            ).get_data("Pz"),
+            truth.signal.get_data("Pz"),
+        )
+        for smooth in (False, True)
+    )
+    assert smoothed > filtered > decibels(epochs.get_data("Pz"), truth.signal.get_data("Pz")) + 5
+
+
+def test_order(variant):
+    epochs, truth = drifting(40)
+    options = {"variant": variant, "components": truth.components}
+    epochs.metadata = epochs.metadata.assign(
+        number=np.arange(40), word=[f"t{i:02}" for i in range(40)]
+    )
+    shuffle = np.random.default_rng(0).permutation(40)
+    out, shuffled = mst.kalman_smoother(epochs, **options)[shuffle], epochs[shuffle]
+    assert_same(mst.kalman_smoother(shuffled, **options), out)
+    shuffled.events[:, 0] = np.arange(40)
+    for order in "number", "word":
+        assert_same(mst.kalman_smoother(shuffled, order=order, **options), out)
+    shuffled.metadata = shuffled.metadata.assign(number=np.nan)
+    with pytest.raises(ValueError, match="gives no order"):
+        mst.kalman_smoother(shuffled, order="number", **options)
+
+
+def test_order_by_latency(variant):
+    epochs, truth = small(80, names=["P3"], jitter=0.04)
+    model = mst.KalmanSmoother(order="latency", variant=variant, components=truth.components)
+    with pytest.warns(RuntimeWarning, match="circular"):
+        out = model.fit(epochs).apply(epochs)
+    assert correlation(out.metadata["P3_latency"], truth.table["P3_latency"]) > 0.7
+
+
+def test_gaps_are_respected():
+    epochs, truth = drifting(300, names=["P3"], habituation=0, latency_drift=0.12, snr=2)
+    epochs.drop(range(60, 240))
+    closed = epochs.copy()
+    closed.events[:, 0] = np.arange(120)
+    jumps = [
+        np.diff(mst.kalman_smoother(x, components=truth.components).metadata["P3_latency"])[59]
+        for x in (epochs, closed)
+    ]
+    assert jumps[0] > max(0.04, 3 * jumps[1])
+
+
+def test_state_noise_follows_the_data():
+    spreads = []
+    for drift in 0.0, 0.08:
+        epochs, truth = drifting(200, names=["P3"], habituation=0, latency_drift=drift)
+        spreads.append(
+            mst.kalman_smoother(epochs, components=truth.components).metadata["P3_latency"].std()
+        )
+    assert spreads[0] < 0.006
+    assert spreads[1] == pytest.approx(0.08 / np.sqrt(12), rel=0.3)
+
+
+def test_scatter_about_the_walk_counts_in_the_errors():
+    epochs, truth = small(150, names=["P3"], snr=6, jitter=0, amplitude_spread=0.4)
+    table = mst.kalman_smoother(epochs, components=truth.components).metadata
+    error = table["P3_amplitude"] - truth.table["P3_amplitude"]
+    assert np.mean(abs(error) < 1.96 * table["P3_amplitude_sd"]) > 0.8
