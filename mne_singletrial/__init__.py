@@ -8,9 +8,10 @@ from ._estimators.functions import dvca, gmm_noise, kalman_smoother, subspace_re
 from ._estimators.gmm import GMMNoise
 from ._estimators.kalman import KalmanSmoother
 from ._estimators.peaks import measure_peaks
+from ._estimators.study import Study, read_model
 from ._estimators.subspace import SubspaceRegularization
 from ._io.components import Component
-from ._io.noise_cov import NoiseCovariance, compute_noise_cov
+from ._io.noise_cov import NoiseCovariance, compute_noise_cov, read_noise_cov
 from ._simulate import Truth, simulate_epochs
 from ._version import __version__ as __version__
 
@@ -21,6 +22,7 @@ __all__ = [
     "GMMNoise",
     "KalmanSmoother",
     "NoiseCovariance",
+    "Study",
     "SubspaceRegularization",
     "Truth",
     "align_epochs",
@@ -30,6 +32,8 @@ __all__ = [
     "gmm_noise",
     "kalman_smoother",
     "measure_peaks",
+    "read_model",
+    "read_noise_cov",
     "simulate_epochs",
     "subspace_regularization",
     "viz",

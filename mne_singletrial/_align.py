@@ -4,10 +4,12 @@ from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 from scipy import interpolate
 
 from ._checks import Verbose, check_number
 from ._io.recording import load, read, view
+from ._io.tables import per_trial, seconds
 from ._messages import reporting, warn
 
 
@@ -26,7 +28,7 @@ def align_epochs(
         The trials, raw or estimated. They are not changed.
     latency : str | array-like, shape (n_trials,)
         A metadata column or values, in seconds: a peak's latency, or a reaction time.
-        Trials with NaN are dropped, with a warning.
+        A Series is matched by its index. Trials with NaN are dropped, with a warning.
     to : float | None
         The time that the latencies are moved to, in seconds. None is their mean; 0 with
         reaction times gives response-locked Epochs.
@@ -38,22 +40,13 @@ def align_epochs(
     aligned : mne.Epochs
         A copy, shifted by fractions of a sample, and cropped to the times that every trial
         covers: nothing wraps around or is padded. The metadata keeps the original times.
+        ``baseline`` moves to the times that lie in the baseline of every trial, or before it.
     """
     check_number(to, "to", low=-np.inf)
     epochs = load(epochs).copy()
-    try:
-        latency = np.asarray(
-            read(epochs).column(latency) if isinstance(latency, str) else latency, float
-        )
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"latency must be a numeric metadata column or array, in seconds. {error}"
-        ) from None
-    if latency.shape != (len(epochs),):
-        raise ValueError(
-            f"latency has shape {latency.shape}. It needs one value for each of the "
-            f"{len(epochs)} trials."
-        )
+    recording = read(epochs)
+    latency = recording.column(latency).array if isinstance(latency, str) else latency
+    latency = seconds(per_trial(latency, pd.Index(recording.selection), "latency"), "latency")
     if not (known := np.isfinite(latency)).any():
         raise ValueError("Every latency is NaN. Choose another column.")
     if not known.all():
@@ -64,10 +57,8 @@ def align_epochs(
     # Whole samples that all trials share move the time axis; only the rest moves data.
     common = round((latency.mean() - to) * sfreq)
     shifts = (latency - to) * sfreq - common
-    first, last = (
-        max(int(np.ceil(-shifts.min() - 1e-9)), 0),
-        n_times - 1 - max(int(np.ceil(shifts.max() - 1e-9)), 0),
-    )
+    first = max(int(np.ceil(-shifts.min() - 1e-9)), 0)
+    last = n_times - 1 - max(int(np.ceil(shifts.max() - 1e-9)), 0)
     if last <= first:
         raise ValueError(
             f"The latencies span {np.ptp(latency):g} s, so the shifted trials share no times. Give "
@@ -83,4 +74,8 @@ def align_epochs(
             trial[~nearest] = interpolate.make_interp_spline(
                 samples, trial[~nearest], min(5, n_times - 1), axis=1
             )(at)
-    return epochs.crop(epochs.times[first], epochs.times[last]).shift_time(-common / sfreq)
+    epochs.crop(epochs.times[first], epochs.times[last]).shift_time(-common / sfreq)
+    if epochs.baseline is not None:
+        start, stop = np.subtract(epochs.baseline, latency.max() - to).tolist()
+        epochs.baseline = max(start, min(epochs.tmin, stop)), stop
+    return epochs

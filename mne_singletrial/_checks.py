@@ -12,6 +12,10 @@ MAX_VALUES = 2**31  # trials x channels x samples: 16 GiB
 Verbose = bool | str | int | None
 
 
+class TooFewTrialsError(ValueError):
+    """Too few trials are left to fit."""
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """Join the first few items for a message."""
     words = [str(item) for item in items]

@@ -144,10 +144,8 @@ def simulate_epochs(
     truth : Truth
         The signal, its latencies and amplitudes, and the components.
     """
-    rng, names = (
-        np.random.default_rng(0 if rng is None else rng),
-        [names] if isinstance(names, str) else names,
-    )
+    rng = np.random.default_rng(0 if rng is None else rng)
+    names = [names] if isinstance(names, str) else names
     for name in names:
         check_name(name, GENERATORS, "simulated component")
     check_number(

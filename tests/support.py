@@ -10,6 +10,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster
 
 import mne_singletrial as mst
 
@@ -93,3 +94,17 @@ def run_tutorial(name):
         variables = runpy.run_path(str(ROOT / "tutorials" / name), run_name="__main__")
     plt.close("all")
     return variables
+
+
+@contextmanager
+def cluster():
+    """A Dask cluster of two workers, on loopback."""
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with LocalCluster(**options) as workers, Client(workers) as client:
+        yield client

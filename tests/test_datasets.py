@@ -81,3 +81,23 @@ def test_the_excerpt_says_so():
     recording("sample_audvis_24s_raw.fif")
     with pytest.warns(RuntimeWarning, match="24 s excerpt stands in"):
         assert datasets.load_sample().times[-1] < 25
+
+
+@pytest.fixture
+def oddballs():
+    return recording("erp_core/P3_data/30_reref_epo.fif").parent
+
+
+def test_erp_core(oddballs, server, monkeypatch):
+    for subject, digest in datasets._ERP_CORE_FILES.items():
+        assert pooch.file_hash(oddballs / f"{subject}_reref_epo.fif") == digest
+    (server / "P3_data").mkdir()
+    shutil.copy(oddballs / "30_reref_epo.fif", server / "P3_data")
+    monkeypatch.setattr(datasets, "_ERP_CORE_URL", datasets._EEGLAB_URL)
+    epochs = datasets.load_erp_core(30)[30]
+    assert set(epochs["rare"].metadata["condition"]) == {"rare"}
+    assert 0.2 < epochs.metadata["rt"].median() < 0.5
+    with pytest.raises(OSError, match="Could not download erp_core"):
+        datasets.load_erp_core([9])
+    with pytest.raises(ValueError, match="no ERP CORE subject 7"):
+        datasets.load_erp_core(7)

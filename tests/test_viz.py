@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from support import assert_close, from_array, reread, samples
+from support import allowing, assert_close, from_array, reread, samples
 
 import mne_singletrial as mst
 from mne_singletrial import viz
@@ -93,7 +93,7 @@ def test_report_without_montage_and_with_faults(make, epochs):
         model = make(components=mst.Component("P3", 0.24, 0.56)).fit(bare)
         viz.add_to_report(report, model, bare, title="<script>")
     html = "".join(report.html)
-    assert html.count("<img") == (7 if make.func is mst.DVCA else 5)
+    assert html.count("<img") == 5 + 2 * (make.func is mst.DVCA) + hasattr(model, "kinds_")
     assert "<script>" not in html
     assert not plt.get_fignums()
 
@@ -104,3 +104,30 @@ def test_report_by_group(epochs, truth):
         report, mst.DVCA(by="condition", components=truth.components[1]).fit(epochs), epochs
     )
     assert all(f"DVCA: {label}" in "".join(report.html) for label in "ab")
+
+
+def test_concatenated_outputs_and_an_order(epochs, truth):
+    other = epochs.copy()
+    both = mne.concatenate_epochs(
+        [
+            mst.dvca(epochs, components=truth.components[1]),
+            mst.dvca(other, components=truth.components),
+        ]
+    )
+    raw, order = mne.concatenate_epochs([epochs, other]), np.arange(80)[::-2]
+    image = mst.viz.plot_images(raw, both, "N1", order=order, show=False).axes[0].images[0]
+    np.testing.assert_allclose(
+        image.get_array(), 1e6 * raw.get_data(truth.components[0].ch_name)[order, 0]
+    )
+    both.metadata = both.metadata.assign(rt=0.4)
+    axes = mst.viz.plot_measures(both, "N1", against="rt", show=False).axes
+    assert (axes[2].get_xlabel(), axes[2].get_ylabel()) == ("rt (s)", "N1 amplitude (µV)")
+
+
+@pytest.mark.parametrize("picks", ["planar1", slice(0, 41)])
+def test_any_set_of_sensors(auditory, picks):
+    if picks == "planar1":
+        picks = mne.pick_types(auditory.info, meg="planar1")
+    with allowing("projector"):
+        model = mst.DVCA(components=mst.Component("M", 0.06, 0.14), picks=picks).fit(auditory)
+    assert "grad" in [ax.get_title() for ax in mst.viz.plot_components(model, show=False).axes]

@@ -1,15 +1,17 @@
 """Functions of time that responses are built from, and resampling between grids."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import fft, linalg, sparse
 
 from . import Array
 
 # Karjalainen's settings at 256 Hz: Gaussians of 10 samples, and alpha2 = 10.
 PAPER_WIDTH = 10 / 256  # s
 PAPER_SMOOTHING = 256 / (2 * np.pi * np.sqrt(10))  # Hz
+SMALL_MATRIX = 2**18  # entries, up to which a product is faster than a cosine transform
 
 
 @dataclass(frozen=True)
@@ -27,27 +29,57 @@ class Grid:
 
     def coarsen(self, h_freq: float) -> "Grid":
         """Cover the same span with just enough samples for ``h_freq`` hertz."""
-        span = self.size * self.step
-        size = round(min(self.size, max(8, 2 * h_freq * span)))
-        return Grid(self.start + (span / size - self.step) / 2, span / size, size)
+        return self.resized(round(min(self.size, max(8, 2 * h_freq * self.size * self.step))))
 
     def interpolator(self, times: Array, n_cosines: int | None = None) -> Array:
         """Matrix (size, len(times)) that evaluates the first cosines at ``times``."""
         order = np.arange(min(self.size, n_cosines or self.size))[:, None]
-
-        def cosines(t: Array) -> Array:
-            return np.cos(np.pi * order * ((t - self.start) / self.step + 0.5) / self.size)
-
-        norm = np.where(order, 2, 1) / self.size
-        return (norm * cosines(self.times)).T @ cosines(times)
-
-    def resampler(self, other: "Grid") -> Array:
-        """Matrix (size, other.size) onto another grid, without aliasing."""
-        return self.interpolator(other.times, round(self.size * self.step / other.step))
+        cosines = np.cos(np.pi * order * ((times - self.start) / self.step + 0.5) / self.size)
+        return fft.idct(2 * cosines, n=self.size, axis=0)
 
     def resample(self, data: Array, other: "Grid") -> Array:
-        """Bring the last axis of ``data`` onto another grid."""
-        return data if other == self else data @ self.resampler(other)
+        """Bring the last axis of ``data`` to another grid of the same span, without aliasing."""
+        if other.size == self.size:
+            return data
+        if self.size * other.size > SMALL_MATRIX:
+            return resize(data, other.size)
+        return data @ resampling_matrix(self.size, other.size)
+
+    def resized(self, size: int) -> "Grid":
+        """Cover the same span with ``size`` samples."""
+        step = self.size * self.step / size
+        return Grid(self.start + (step - self.step) / 2, step, size)
+
+
+def resize(data: Array, size: int) -> Array:
+    """Cut or pad the cosine series of the last axis to ``size`` terms."""
+    return fft.idct(fft.dct(data, norm="forward"), n=size, norm="forward")
+
+
+@lru_cache(maxsize=8)
+def resampling_matrix(old: int, new: int) -> Array:
+    """Give `resize` as a matrix, which must not be changed."""
+    return resize(np.eye(old), new)
+
+
+def rebase(data: Array, baseline: Array) -> Array:
+    """Measure the last axis of ``data`` from its mean under the weights ``baseline``."""
+    return data - (data @ baseline)[..., None]
+
+
+def advance(trials: Array, grid: Grid, delays: Array) -> Array:
+    """Move each trial (..., n_trials, n_times) earlier by its delay, holding the ends.
+
+    A trial whose delay is NaN gets the average of the others.
+    """
+    known, fine = np.isfinite(delays), grid.resized(8 * grid.size)
+    at = (grid.times + np.nan_to_num(delays)[:, None] - fine.start) / fine.step
+    at = np.clip(at, 0, fine.size - 1).round().astype(int)
+    moved = np.empty(trials.shape)
+    for index in np.ndindex(trials.shape[:-2]):
+        moved[index] = np.take_along_axis(grid.resample(trials[index], fine), at, axis=1)
+    moved[..., ~known, :] = moved[..., known, :].mean(axis=-2, keepdims=True)
+    return moved
 
 
 def gaussians(times: Array, centres: Array, widths: Array | float) -> Array:

@@ -1,14 +1,18 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import spatial
 
 from . import Array
 from .bases import Grid
 from .noise.background import Background
-from .response.shifts import Likelihood
+from .response.regression import Evidence
+
+N_KEYS = 8  # numbers in a fingerprint: unrelated trials do not come close in so many at once
+SAME = 0.01  # distance between fingerprints, relative to their spread: far above rounding
 
 
 @dataclass(frozen=True)
@@ -16,8 +20,25 @@ class Target:
     """Where to look for a peak."""
 
     row: Array  # (n_channels,), weights that give the measured channel
-    window: tuple[float, float]  # s
+    window: tuple[float, float]  # s, in a trial whose event is at `origin`
     sign: int  # 1 for a peak, -1 for a trough
+    clock: int = 0  # the event that it moves with; 0 is the one that the trials are cut around
+    origin: float = 0.0  # s, that event's typical time
+    contrast: bool = False  # whether it is a difference between labelled trials
+    template: Array | None = None  # (n_channels, n_times), its given form; NaN where unknown
+
+    @property
+    def is_pattern(self) -> bool:
+        """Whether its form comes from a contrast or a template, and not from the average."""
+        return self.contrast or self.template is not None
+
+
+def fingerprints(data: Array) -> Array:
+    """Give numbers (n_trials, N_KEYS) that tell trials apart, and ignore each channel's offset."""
+    rng = np.random.default_rng(0)
+    over_channels, over_time = (rng.standard_normal((N_KEYS, data.shape[i])) for i in (0, 2))
+    over_time -= over_time.mean(axis=1, keepdims=True)
+    return np.vecdot(np.tensordot(over_channels, data, 1), over_time[:, None]).T
 
 
 @dataclass(frozen=True)
@@ -28,21 +49,22 @@ class Trials:
     present: Array  # (n_trials,); False where the data is a placeholder
     clean: Array  # (n_trials,); present, and free of artefacts
     positions: Array  # (n_trials,), along the axis on which responses may drift
-    keys: Array  # (n_trials,), fingerprints by which a model knows the trials it has seen
+    keys: Array  # the `fingerprints`, by which a model knows the trials it has seen
+    delays: Array  # (n_trials, n_clocks), s from each clock's origin to its event; NaN with none
+    labels: Array  # (n_trials, n_targets); 1 and -1 in a contrast's two conditions, otherwise 0
 
     def select(self, mask: Array) -> "Trials":
         """Keep the trials where ``mask`` is true."""
         if mask.all():
             return self
-        data = self.data.compress(mask, axis=1)
-        return Trials(
-            data, *(x[mask] for x in (self.present, self.clean, self.positions, self.keys))
-        )
+        rest = (getattr(self, x.name)[mask] for x in fields(self)[1:])
+        return Trials(self.data.compress(mask, axis=1), *rest)
 
     def find(self, keys: Array) -> Array:
         """Give each trial's index in ``keys``, or -1."""
-        index = {key: i for i, key in enumerate(keys.tolist())}
-        return np.array([index.get(key, -1) for key in self.keys.tolist()])
+        spread = np.median(np.linalg.norm(keys - np.median(keys, axis=0), axis=1))
+        distance, index = spatial.KDTree(keys).query(self.keys)
+        return np.where(distance <= SAME * spread + 1e-6 * abs(keys).max(), index, -1)
 
 
 @dataclass(frozen=True)
@@ -53,7 +75,7 @@ class Problem:
     background: Background
     grid: Grid
     targets: list[Target]
-    rebase: Array  # (n_times, n_times), removes the baseline's mean
+    baseline: Array  # (n_times,), weights that give the baseline's mean, or zeros
 
     @property
     def rows(self) -> Array:
@@ -73,10 +95,29 @@ class Moments:
     mean: Array  # (n_trials,)
     variance: Array  # (n_trials,), of the trial's own error
     shared: Array | float  # variance of the error that the learned model adds to all
+    prior: float | None = None  # the variance that the model expects over trials, if it is known
 
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""
         return np.sqrt(self.variance + self.shared + (estimate - self.mean) ** 2)
+
+    def spread(self, used: Array, caution: float = 0.0) -> tuple[float, float, float]:
+        """Give the true variance over the ``used`` trials, its SE, and the noise's variance.
+
+        One scoring step from the `prior` removes the pull of what was assumed before the data.
+        That step is held back as by ``caution`` perfectly measured trials.
+        """
+        seen, doubt, count = self.mean[used].var(ddof=1), self.variance[used].mean(), used.sum() - 1
+        prior = seen + doubt if self.prior is None else self.prior
+        kept = max(1 - doubt / (prior + 1e-300), 0.02)
+        information = count * kept**2 + caution
+        noise = doubt / kept
+        variance = prior + count * (seen + doubt - prior) / information
+        return (
+            variance,
+            (max(variance, seen + doubt) + noise) * kept * np.sqrt(2 / information),
+            noise,
+        )
 
 
 @dataclass(frozen=True)
@@ -89,14 +130,24 @@ class Peak:
     log_odds: Array  # (n_trials,), of a response against none
     snr: float  # matched-filter amplitude ratio in a typical trial
     p: float  # the chance that noise alone gives the fitted trials such a peak
-    noise: Array  # (n_times, n_times), the fitted covariance at the channel
-    likelihood: Likelihood | None = None  # for methods that have one of latency and amplitude
+    noise: Array  # (n_lags,), the fitted noise's autocovariance at the channel
+    unshrunk: Moments  # the amplitude from the trial's own data, and its sampling variance
+    evidence: Evidence | None = None  # on latency, for methods that have its likelihood
+    at_channel: Array | None = None  # `unshrunk` from the channel alone, if that uses a map
 
     def raised(self, level: float) -> "Peak":
         """Bring a posterior, which knows no offset, to the mean ``level`` of the estimates."""
         level -= self.trace.mean.mean()
-        amplitude, trace = (replace(x, mean=x.mean + level) for x in (self.amplitude, self.trace))
-        return replace(self, amplitude=amplitude, trace=trace)
+        moved = {name: getattr(self, name) for name in ("amplitude", "trace", "unshrunk")}
+        return replace(self, **{name: replace(x, mean=x.mean + level) for name, x in moved.items()})
+
+
+class Reading(NamedTuple):
+    """One target's entries in the lists of an `Estimate`."""
+
+    peak: Peak
+    point: tuple[Array, Array]
+    course: Array
 
 
 @dataclass(frozen=True)
@@ -109,6 +160,7 @@ class Estimate:
     points: list[tuple[Array, Array]] = field(default_factory=list)
     # Each target's own trials, relative to its typical peak, for methods that separate them.
     courses: list[Array] = field(default_factory=list)
+    successor: "Model | None" = None  # the model that goes on from these trials, if it has a state
 
 
 class Model(Protocol):

@@ -1,36 +1,38 @@
 """The dVCA estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 import mne
 import numpy as np
 import pandas as pd
 
-from .._checks import Verbose, check_name, check_number
+from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._core.dvca.adaptive import Decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.dvca.rounds import fit_decomposition
 from .._core.problem import Model, Problem
-from .._core.response.regression import regress
+from .._core.response.regression import Evidence
 from .._io.plan import Plan
 from .._io.recording import load, read
+from .._io.records import stored
 from .._io.writing import Output, Piece, write
 from .._messages import progress, reporting, warn
 from .._results.columns import usable
-from .._results.effects import design_matrix, effects_table, predictor_table
+from .._results.effects import predictor_table, trial_effects
 from .estimator import Estimator
 
 
+@stored("dvca")
 @dataclass(kw_only=True, repr=False, eq=False)
 class DVCA(Estimator):
     """Differentially variable component analysis (Knuth et al.), on all channels.
 
-    Each component has one waveshape and one topography, and its own amplitude and latency
-    in each trial. The adaptive variant fits this under the noise covariance over channels
-    and time, with the priors of amplitude and latency learned. The published one is
-    least squares, with shifts of whole samples.
+    A response is a sum of sources, each with its own amplitude and latency in each trial.
+    The adaptive variant takes as many as the response needs, under the noise covariance
+    over channels and time, and learns how they vary together. The published one has one
+    for each component, and is least squares with shifts of whole samples.
 
     Parameters
     ----------
@@ -42,19 +44,27 @@ class DVCA(Estimator):
         When to stop. Adaptive: when latencies change by less than this share of the peak's
         width, and sizes by less than this share of themselves; None is 0.002. Published: when
         the squared error *Q* falls by less than this share of itself; None is 1e-4.
+    amplitude_limits : tuple of float | None
+        Published only: the cutoffs of the paper's uniform prior on amplitudes, whose mean is
+        1, as in ``(0, 3)``. None has none.
     """
 
     max_iter: int = 200
     tol: float | None = None
+    amplitude_limits: tuple[float, float] | None = None
 
+    _TAKES_DESIGNS: ClassVar[bool] = True
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"max_iter": 200, "tol": 0.002},
-        "published": {"max_iter": 200, "tol": 1e-4},
+        "published": {"max_iter": 200, "tol": 1e-4, "amplitude_limits": None},
     }
 
     @property
     def waveshapes_(self) -> Array:
-        """Time courses in a typical trial, each with a peak of 1, (n_components, n_times)."""
+        """Time courses in a typical trial, each with a peak of 1, (n_components, n_times).
+
+        That of a locked component is on its own time axis, as in :meth:`component_evoked`.
+        """
         times = self._plan().output.native.times
         return self._stack(lambda index: self._model().waveshape(index, times), len(times))
 
@@ -86,6 +96,7 @@ class DVCA(Estimator):
         -------
         evoked : mne.Evoked
             Its topography times its waveshape, free of latency jitter, on the fitted channels.
+            The times of a locked component count from its event.
         """
         self._index(name)
         plan, index = self._plan(), [c.name for c in self.components_].index(name)
@@ -93,7 +104,7 @@ class DVCA(Estimator):
         return mne.EvokedArray(
             data,
             plan.info,
-            plan.frame.native.start,
+            plan.frame.native.start - plan.targets[name].origin,
             name,
             int(usable(self._pooled().metadata, name).sum()),
             verbose=False,
@@ -130,8 +141,10 @@ class DVCA(Estimator):
     ) -> pd.DataFrame:
         """Estimate effects on a component's latency or amplitude, free of shrinkage.
 
-        The mean of the prior is made linear in the predictors and fitted to each trial's
-        likelihood. Trials flagged ``artifact`` or ``missing`` are left out.
+        For latency, the mean of the prior is made linear in the predictors and fitted to each
+        trial's likelihood. For amplitude, each trial's own value at the component's channel is
+        regressed, so the effect need not have the component's map. Trials flagged
+        ``artifact`` or ``missing`` are left out.
 
         Parameters
         ----------
@@ -141,7 +154,8 @@ class DVCA(Estimator):
             What the predictors act on.
         predictors : list of str | dict | pandas.DataFrame
             Metadata columns of the fitted Epochs, or arrays of shape (n_trials,). They may
-            be numeric, boolean or categorical. Rows with NaN are left out.
+            be numeric, boolean or categorical. A pandas input is matched to the trials by its
+            index, which is ``epochs.selection``. Rows with NaN are left out.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -151,50 +165,30 @@ class DVCA(Estimator):
             Indexed by predictor, with ``estimate``, ``se``, the 95 percent interval
             ``ci_low`` to ``ci_high``, and ``p``; in seconds or the component's display
             unit, per unit of the predictor. A category has the row ``column[level]`` and is
-            compared with the first. ``attrs`` counts the trials: ``n_trials`` were used, and
+            compared with the first. An effect that fewer than three trials carry has no error
+            and no ``p``. ``attrs`` counts the trials: ``n_trials`` were used, and
             ``n_nan`` and ``n_flagged`` left out.
         """
-        if self.groups_:
-            raise ValueError(
-                "regress needs one model of all trials. Fit with by=None, and pass the groups "
-                "as a predictor."
-            )
-        if self.variant == "published":
-            raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
         check_name(measure, ["latency", "amplitude"], "measure")
-        index, fit, peak = self._index(name), self._pooled().fit, self._pooled().peaks[name]
-        table = predictor_table(predictors, self._pooled().metadata)
-        complete = table.notna().all(axis=1).to_numpy()
-        used = complete & usable(self._pooled().metadata, name)
-        design = design_matrix(table[used])
-        model = cast(Decomposition, fit.adaptive)
-        source = model.sources[index]
-        assert peak.likelihood is not None
-        likelihood = replace(
-            peak.likelihood, score=peak.likelihood.score[used], energy=peak.likelihood.energy[used]
-        )
-        prior = source.centre, source.jitter, source.spread
-        effects, covariance = regress(likelihood, prior, design.to_numpy(), measure == "latency")
-        scale, variance = model.scale(index) if measure == "amplitude" else (1.0, 0.0)
-        factor = fit.plan.display_factor(name) if measure == "amplitude" else 1.0
-        if peak.p > fit.plan.levels[name]:
+        evidence, metadata = self._evidence(name, measure), self._pooled().metadata
+        if self._pooled().peaks[name].p > self._plan().levels[name]:
             warn(
                 f"{name} is not told apart from noise, so effects on it mean little. See summary()."
             )
-        se = np.sqrt(scale**2 * np.diag(covariance) + variance * effects**2)
-        return effects_table(design.columns, factor * scale * effects, factor * se, used, complete)
+        return trial_effects(
+            evidence, predictor_table(predictors, metadata), usable(metadata, name)
+        )
+
+    def _evidence(self, name: str, measure: str) -> Evidence:
+        if self.variant == "published" and not self.groups_:
+            raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
+        return super()._evidence(name, measure)
+
+    def _splits_channels(self) -> bool:
+        return False
 
     def _model(self) -> Decomposition | PublishedDecomposition:
         return cast(Decomposition | PublishedDecomposition, self._pooled().fit.model)
-
-    def _index(self, name: str) -> int:
-        """Give a component's place in the model."""
-        check_name(name, [component.name for component in self.components_], "component")
-        if name not in (names := list(self._plan().targets)):
-            raise ValueError(
-                f"{name} was not fitted, since its channel is flat or NaN. Choose another channel."
-            )
-        return names.index(name)
 
     def _stack(self, row: Any, size: int) -> Array:
         """Stack a row for each component, with NaN for one that was not fitted."""
@@ -207,6 +201,11 @@ class DVCA(Estimator):
         super()._check()
         check_number(self.max_iter, "max_iter", whole=True)
         check_number(self.tol, "tol")
+        limits = self.amplitude_limits
+        if limits is not None and not (np.shape(limits) == (2,) and limits[0] < 1 < limits[1]):
+            raise ValueError(
+                f"amplitude_limits must be (low, high) with low < 1 < high, not {limits!r}."
+            )
 
     def _report(self, model: Decomposition | PublishedDecomposition) -> None:
         reached, tol = model.convergence[-1], self._option("tol")
@@ -222,14 +221,13 @@ class DVCA(Estimator):
             return fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
         model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
         self._report(model)
-        for index, name in enumerate(plan.targets):
-            if model.detectors[index].p <= plan.levels[name] and model.strayed(index):
-                warn(
-                    f"{name} was fitted away from the average's peak at "
-                    f"{model.detectors[index].centre:.3f} s, so it may be mixed with a "
-                    "neighbour. Check viz.plot_components, or use subspace_regularization, "
-                    "which does not separate components."
-                )
+        if len(away := model.mixtures.away):
+            names = dict.fromkeys(plan.frame.ch_names[i] for i in abs(away).argmax(axis=1))
+            warn(
+                f"A wave at {listing(names)} lies in a component's window, and has the same "
+                "latency in every trial, as an interference does. It is left out of the "
+                "estimates. If it is a response, give it a component."
+            )
         return model
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
@@ -237,6 +235,7 @@ class DVCA(Estimator):
             raise ValueError(
                 "The published dVCA has no component to fit. Pass `components`, on usable channels."
             )
-        model = fit_published(problem, self.max_iter, self._option("tol"))
+        low, high = (-np.inf, np.inf) if self.amplitude_limits is None else self.amplitude_limits
+        model = fit_published(problem, self.max_iter, self._option("tol"), (low, high))
         self._report(model)
         return model

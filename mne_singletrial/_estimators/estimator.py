@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from os import PathLike
 from typing import Any, ClassVar, Self
 
 import mne
@@ -10,14 +11,16 @@ import pandas as pd
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._core.problem import Model, Peak, Problem
+from .._core.response.regression import Evidence
 from .._core.subspace.channelwise import Prior, fit_blocks, fit_channelwise
-from .._io.components import Component
+from .._io.components import Component, refuse_designs
 from .._io.noise_cov import NoiseLike
 from .._io.plan import Plan
-from .._io.recording import Recording, load, read
-from .._io.writing import Output, merged, report_rerun, subtract, write
-from .._messages import html_table, reporting, run_all
-from .._results.summary import summary_table
+from .._io.recording import Recording, load, read, report_estimates
+from .._io.records import save, stored
+from .._io.writing import Output, merged, subtract, write
+from .._messages import html_table, reporting, run_all, warn
+from .._results.summary import Summary, summary_table
 from . import flow
 from .groups import Groups, fit_groups
 
@@ -26,6 +29,7 @@ class NotFittedError(RuntimeError, AttributeError):
     """The estimator has no single fitted model; `hasattr` says no."""
 
 
+@stored("pooled fit")
 @dataclass(frozen=True)
 class Pooled:
     """One model of all trials, and what it found in them."""
@@ -60,10 +64,11 @@ class Estimator:
         subspace method.
     h_freq : float | None
         The highest frequency of the estimates, in Hz. None is 40 Hz (128 Hz for the
-        published variant), or more for short epochs, short windows and sharp peaks.
+        published variant), or more for short epochs, short windows and sharp peaks. The
+        output's ``info["lowpass"]`` gives the band that was used.
     n_jobs : int | None
         Processes that share the groups of ``by``, or else the channels of an adaptive
-        per-channel method. None is one; -1 is all cores.
+        per-channel method; with neither, it warns. None is one; -1 is all cores.
     verbose : bool | str | int | None
         MNE's log level, which the progress bar follows too.
     """
@@ -79,6 +84,8 @@ class Estimator:
 
     # For each variant, its own options and what None stands for.
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {"adaptive": {}, "published": {}}
+    _FITTED: ClassVar[tuple[str, ...]] = ("_state",)  # what a file holds beside the options
+    _TAKES_DESIGNS: ClassVar[bool] = False  # a component's contrast, template and lock
 
     def __post_init__(self) -> None:
         self._check()
@@ -124,9 +131,9 @@ class Estimator:
         estimates : mne.Epochs
             A copy that holds the estimates, with each component's columns in its metadata.
         """
-        recording = read(epochs := load(epochs))
+        report_estimates(recording := read(epochs := load(epochs)), "they will be shrunk twice")
         if isinstance(self._state, Groups):
-            return write(epochs, self._state.apply(recording), self._settings())
+            return write(epochs, self._state.apply(recording, type(self)._run), self._settings())
         result = self._run(recording)
         result.report_pooling(recording.events[:, 2])
         return write(epochs, result.output, self._settings())
@@ -179,11 +186,30 @@ class Estimator:
             ``latency`` (s) and ``amplitude`` (in ``unit``) are means over trials. Each has
             a ``_spread``, the true SD over trials with measurement error removed, and a
             ``_reliability``, the squared correlation of the single-trial values with the
-            truth that the model expects. ``verdict`` says it in words.
+            truth that the model expects. ``verdict`` says it in words. It prints as a short
+            report.
         """
         if groups := self.groups_:
-            return pd.concat({label: x.summary() for label, x in groups.items()}, names=[self.by])
+            return Summary(
+                pd.concat({label: x.summary() for label, x in groups.items()}, names=[self.by])
+            )
         return summary_table(self._plan(), self._pooled().peaks, self._pooled().metadata)
+
+    def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fitted model to an HDF5 file, for :func:`read_model`.
+
+        The file holds the fitted trials' metadata, and their estimates at the components' channels.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ending in ``-mst.h5``.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        if self._state is None:
+            self._pooled()
+        save(self, "model", fname, overwrite)
 
     @property
     def components_(self) -> list[Component]:
@@ -208,7 +234,7 @@ class Estimator:
     def _repr_html_(self) -> str:
         html = html_table(type(self).__name__, self._facts())
         if self._state and self.components_:
-            html += self.summary().to_html(float_format="{:.3g}".format)
+            html += self.summary()._repr_html_()
         return html
 
     def _facts(self) -> dict[str, str]:
@@ -241,11 +267,19 @@ class Estimator:
         """Place the trials on the axis along which responses may drift."""
         return recording.events[:, 0].astype(float)
 
+    def _splits_channels(self) -> bool:
+        return self.variant == "adaptive"
+
+    def _keep(self, result: flow.Result) -> None:
+        """Keep whatever else the method needs of the fitted trials."""
+
     def _check(self) -> None:
         check_name(self.variant, self._DEFAULTS, "variant")
         check_name(self.refine_noise, [True, False, None], "refine_noise value")
         check_number(self.h_freq, "h_freq")
         check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
+        if not (self._TAKES_DESIGNS and self.variant == "adaptive"):
+            refuse_designs(self.components, f"{type(self).__name__} with variant={self.variant!r}")
         shared = {field.name for field in fields(Estimator)}
         for field in fields(self):
             applies = field.name in shared or field.name in self._DEFAULTS[self.variant]
@@ -275,16 +309,35 @@ class Estimator:
             self._option("refine_noise") is not False,
         )
 
-    def _learn(self, recording: Recording, noise_cov: NoiseLike, shown: bool = False) -> Output:
+    def _learn(
+        self,
+        recording: Recording,
+        noise_cov: NoiseLike,
+        shown: bool = False,
+        levels: dict[str, float] | None = None,
+    ) -> Output:
         """Fit, and give the fitted trials' estimates; ``shown`` if the user will get them."""
         self._check()
-        report_rerun(recording)
+        report_estimates(recording, "the new errors will be too small")
+        if self.by is None and self.n_jobs not in (None, 1) and not self._splits_channels():
+            warn(
+                f"n_jobs does not apply to {type(self).__name__} with variant={self.variant!r}, "
+                "which is one fit of all channels. It shares out the groups of `by`, and a Study's "
+                "subjects."
+            )
         if self.by is not None:
             self._state, output = fit_groups(self, recording, noise_cov)
             return output
         positions = self._positions(recording, noise_cov, fitting=True)
-        fit, result = flow.fit(self._recipe(), recording, noise_cov, positions)
-        self._state = Pooled(fit, result.peaks, merged(recording.metadata, result.output.table))
+        fit, result = flow.fit(
+            replace(self._recipe(), levels=levels), recording, noise_cov, positions
+        )
+        self._state = Pooled(
+            fit,
+            result.peaks,
+            merged(recording.metadata, result.output.table).set_axis(recording.selection),
+        )
+        self._keep(result)
         if shown:
             result.report_pooling(recording.events[:, 2])
         return result.output
@@ -298,6 +351,33 @@ class Estimator:
         fit = self._pooled().fit
         trials, positions = fit.plan.read(recording), self._positions(recording, None, False)
         return fit.run(recording, replace(trials, positions=positions))
+
+    def _index(self, name: str) -> int:
+        """Give a component's place in the model."""
+        check_name(name, [component.name for component in self.components_], "component")
+        if name not in (names := list(self._plan().targets)):
+            raise ValueError(
+                f"{name} was not fitted, since its channel is flat or NaN. Choose another channel."
+            )
+        return names.index(name)
+
+    def _evidence(self, name: str, measure: str) -> Evidence:
+        """Give what each fitted trial says of a latency, or of an amplitude in its unit."""
+        if self.groups_:
+            raise ValueError(
+                "regress needs one model of all trials. Fit with by=None, and pass the groups "
+                "as a predictor."
+            )
+        self._index(name)
+        peak = self._pooled().peaks[name]
+        if measure == "amplitude":
+            values = peak.unshrunk.mean if peak.at_channel is None else peak.at_channel
+            return Evidence.of_values(self._plan().display_factor(name) * values)
+        if peak.evidence is None:
+            raise ValueError(
+                f"{type(self).__name__} has no likelihood of latency to regress. Use dVCA."
+            )
+        return peak.evidence
 
     def _pooled(self) -> Pooled:
         if isinstance(self._state, Pooled):

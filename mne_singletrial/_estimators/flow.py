@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._core import Array
+from .._core.bases import rebase
 from .._core.noise.background import mix
 from .._core.problem import Estimate, Model, Peak, Problem, Trials
 from .._core.response.average import retained_difference
 from .._io.noise_cov import NoiseCovariance, NoiseLike
 from .._io.plan import Plan, settle
 from .._io.recording import Recording
+from .._io.records import as_read, stored
 from .._io.writing import Output, Piece
 from .._messages import warn
 from .._results.columns import measure
@@ -33,6 +35,7 @@ class Recipe:
     refine: bool  # whether the adaptive model refines its noise
     published: Method | None = None
     refine_published: bool = True
+    levels: dict[str, float] | None = None  # of a `Plan`, if a search has found the components
 
 
 def fit(
@@ -41,23 +44,27 @@ def fit(
     """Fit a method to trials that lie at ``positions`` along the session, and estimate them."""
     # Channels, clean trials, band and components; then the trials as arrays.
     most = noise_cov.sfreq / 2 if isinstance(noise_cov, NoiseCovariance) else np.inf
-    wider = most if recipe.published and not recipe.h_freq else None
-    plan, trials = settle(recording, recipe.components, recipe.picks, recipe.h_freq, wider)
+    wider = bool(recipe.published and not recipe.h_freq)
+    plan, trials = settle(recording, recipe.components, recipe.picks, recipe.h_freq, most, wider)
+    plan = replace(plan, levels=recipe.levels or plan.levels)
     trials = replace(trials, positions=positions)
 
     # The adaptive model gives every posterior, and the estimates unless the paper's is asked for.
     problem = plan.problem(plan.frame, plan.narrow(trials), recording, noise_cov, recipe.refine)
     adaptive, published = recipe.adaptive(problem, plan), None
-    given = problem.background.mix(problem.rows).temporal(problem.grid.size)
+    given = problem.background.mix(problem.rows).given(problem.grid.size).acov
     if recipe.published:
         problem = plan.problem(plan.output, trials, recording, noise_cov, recipe.refine_published)
         published = recipe.published(problem, plan)
 
     # Estimates, and their peaks as columns.
-    fitted = Fit(plan, adaptive, published, dict(zip(plan.targets, given, strict=True)))
+    fitted = Fit(
+        plan, as_read(adaptive), as_read(published), dict(zip(plan.targets, given, strict=True))
+    )
     return fitted, fitted.run(recording, trials)
 
 
+@stored("fit")
 @dataclass(frozen=True)
 class Fit:
     """A fitted method."""
@@ -65,7 +72,7 @@ class Fit:
     plan: Plan
     adaptive: Model
     published: Model | None
-    given_noise: dict[str, Array]  # at each component's channel, before any refinement
+    given_noise: dict[str, Array]  # autocovariance at each component's channel, unrefined
 
     @property
     def model(self) -> Model:
@@ -77,23 +84,37 @@ class Fit:
         plan, frame = self.plan, self.plan.frame
         estimate = self.adaptive.estimate(plan.narrow(trials))
         peaks, data = dict(zip(plan.targets, estimate.peaks, strict=True)), estimate.data
+        adaptive = estimate.successor or self.adaptive
         if self.published:
             data = (estimate := self.published.estimate(trials)).data
         elif frame.baseline.any():
-            data = data @ frame.rebase
+            data = rebase(data, frame.grid_baseline)
         elif trials.clean.any():  # the model ignores offsets, so the data's own level stands
             data = data + (trials.data - data)[:, trials.clean].mean(axis=(1, 2), keepdims=True)
-        if len(plan.span) < len(data):
+        if len(span := plan.span) < len(data):
             # Estimates made channel by channel leave the space of a reference, ICA or SSP.
-            data = mix(plan.span.T @ plan.span, data)
-        if not estimate.points and not frame.baseline.any():
-            levels = data.mean(axis=(1, 2))
-            peaks = {name: x.raised(plan.targets[name].row @ levels) for name, x in peaks.items()}
+            data = mix(span.T @ span, data)
         estimate = replace(estimate, data=data)
+        if not frame.baseline.any() and not (self.published and estimate.points):
+            peaks, estimate = raise_peaks(plan, peaks, estimate)
         table = measure(recording, plan, trials, estimate, peaks)
+        output = Output([Piece(slice(None), plan.output, data)], table)
         return Result(
-            trials, estimate, peaks, Output([Piece(slice(None), plan.output, data)], table)
+            trials, estimate, peaks, output, (adaptive, self.published and estimate.successor)
         )
+
+
+def raise_peaks(
+    plan: Plan, peaks: dict[str, Peak], estimate: Estimate
+) -> tuple[dict[str, Peak], Estimate]:
+    """Bring peaks, whose posterior knows no offset, to the level of the estimates."""
+    levels, peaks, points = estimate.data.mean(axis=(1, 2)), dict(peaks), list(estimate.points)
+    for index, (name, target) in enumerate(plan.targets.items()):
+        if not (target.clock or target.is_pattern):
+            peaks[name] = peaks[name].raised(target.row @ levels)
+            if points:
+                points[index] = points[index][0], peaks[name].amplitude.mean
+    return peaks, replace(estimate, points=points)
 
 
 @dataclass(frozen=True)
@@ -104,6 +125,7 @@ class Result:
     estimate: Estimate
     peaks: dict[str, Peak]
     output: Output
+    successors: tuple[Model, Model | None]  # adaptive and published, to go on from these trials
 
     def report_pooling(self, labels: Array) -> None:
         """Tell when a pooled fit has visibly shrunk a clear difference between event types."""
@@ -112,5 +134,5 @@ class Result:
             warn(
                 "Pooling has shrunk a clear difference between the event types to "
                 f"{max(kept, 0):.0%} of its size. Pass by='event_id' to keep them apart, or test "
-                "the effect with DVCA.regress."
+                "the effect with DVCA.regress or a component with `contrast`."
             )

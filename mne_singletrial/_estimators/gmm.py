@@ -9,16 +9,31 @@ import numpy as np
 
 from .._checks import Verbose, check_name, check_number
 from .._core import Array
+from .._core.bases import rebase
 from .._core.gmm.adaptive import Mixture, fit_mixture
 from .._core.gmm.published import fit_published
 from .._core.problem import Model, Problem
 from .._core.subspace.channelwise import Channelwise, Prior
 from .._io.plan import Plan
 from .._io.recording import read
+from .._io.records import stored
 from .._messages import reporting
 from .estimator import Estimator
 
 
+class NoKindsError(ValueError, AttributeError):
+    """The variant has no kinds of trial; `hasattr` says no."""
+
+
+def stack(blocks: list[Array], fill: float) -> Array:
+    """Join blocks of channels, (n_channels, n_kinds, ...), of which some have fewer kinds."""
+    most = max(block.shape[1] for block in blocks)
+    return np.concatenate(
+        [np.pad(x, ((0, 0), (0, most - x.shape[1]), (0, 0)), constant_values=fill) for x in blocks]
+    )
+
+
+@stored("gmm noise")
 @dataclass(kw_only=True, repr=False, eq=False)
 class GMMNoise(Estimator):
     """A Gaussian mixture with integrated noise (Flexer et al.).
@@ -64,21 +79,39 @@ class GMMNoise(Estimator):
             Channels are in the order of ``ch_names_``, and each has its own kinds, the
             commonest first. A kind that a channel lacks has 0, and a missing trial NaN.
         """
-        fit = self._pooled().fit
-        if fit.published:
-            raise ValueError(
+        blocks, trials = self._mixtures(), self._plan().read(read(epochs))
+        memberships = [
+            m.memberships(*m.subspace.project(replace(trials, data=trials.data[block])))
+            for block, m in blocks
+        ]
+        return np.where(trials.present, stack(memberships, 0.0), np.nan).transpose(2, 0, 1)
+
+    @property
+    def kinds_(self) -> Array:
+        """Each kind's mean waveform, in SI units, shape (n_channels, n_kinds, n_times).
+
+        The order is that of :meth:`memberships`. A kind that a channel lacks is NaN.
+        """
+        frame = self._plan().frame
+        waves = [
+            np.where(m.shares[..., None] > 0, m.waveforms, np.nan) for _, m in self._mixtures()
+        ]
+        waveforms = frame.grid.resample(
+            rebase(stack(waves, np.nan), frame.grid_baseline), frame.native
+        )
+        return frame.scales[:, None, None] * waveforms
+
+    @property
+    def shares_(self) -> Array:
+        """The share of the fitted trials in each kind, shape (n_channels, n_kinds)."""
+        return stack([m.shares[..., None] for _, m in self._mixtures()], 0.0)[..., 0]
+
+    def _mixtures(self) -> list[tuple[slice, Mixture]]:
+        if (fit := self._pooled().fit).published:
+            raise NoKindsError(
                 "The published mixture is over samples, not trials. Use variant='adaptive'."
             )
-        trials = fit.plan.read(read(epochs))
-        blocks = [
-            (block, cast(Mixture, model)) for block, model in cast(Channelwise, fit.model).blocks
-        ]
-        memberships = np.concatenate(
-            [m.memberships(replace(trials, data=trials.data[block])) for block, m in blocks]
-        )
-        used = np.concatenate([model.kinds.shares for _, model in blocks]) > 0
-        memberships = (memberships * used[..., None])[:, used.any(axis=0)]
-        return np.where(trials.present, memberships, np.nan).transpose(2, 0, 1)
+        return cast(list[tuple[slice, Mixture]], cast(Channelwise, fit.model).blocks)
 
     def _check(self) -> None:
         super()._check()
@@ -87,7 +120,7 @@ class GMMNoise(Estimator):
 
     def _prior(self) -> Prior:
         n_kinds = self.n_gaussians if self.variant == "adaptive" else None
-        return Prior(partial(fit_mixture, n_kinds=n_kinds))
+        return partial(fit_mixture, n_kinds=n_kinds)
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
         if self.variant == "adaptive":

@@ -1,5 +1,6 @@
 """One model for each event type, or for each value of a metadata column."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 from mne.utils import logger
 
-from .._checks import listing
+from .._checks import TooFewTrialsError, listing
 from .._core import Array
 from .._io.components import Component
 from .._io.noise_cov import NoiseLike
-from .._io.plan import TooFewTrialsError, settle
+from .._io.plan import settle
 from .._io.recording import Recording
+from .._io.records import stored
 from .._io.writing import Output
 from .._messages import run_all, warn
 from .._results.columns import join, unmeasured
@@ -39,6 +41,7 @@ def report_unfitted(groups: dict[Any, Array], fitted: Any, by: str) -> None:
         warn(f"{n_unlabelled} trials have no value of {by!r}. They {outcome}.")
 
 
+@stored("groups")
 @dataclass(frozen=True)
 class Groups:
     """The fitted estimator of each group."""
@@ -47,12 +50,12 @@ class Groups:
     models: dict[Any, Any]
     components: list[Component]
 
-    def apply(self, recording: Recording) -> Output:
-        """Estimate each group with its own model."""
+    def apply(self, recording: Recording, run: Callable[[Any, Recording], Any]) -> Output:
+        """Estimate each group with its own model, which ``run`` turns into a result."""
         masks = split(recording, self.by)
         labels = [label for label, mask in masks.items() if label in self.models and mask.any()]
         outputs = run_all(
-            lambda label: self.models[label]._run(recording.select(masks[label])).output,
+            lambda label: run(self.models[label], recording.select(masks[label])).output,
             labels,
             1,
             [f"Group {label!r}" for label in labels],
@@ -70,11 +73,13 @@ class Groups:
         return Output(pieces, table)
 
 
-def _fit_group(child: Any, noise_cov: NoiseLike, recording: Recording) -> tuple[Any, Output] | None:
+def _fit_group(
+    child: Any, noise_cov: NoiseLike, levels: dict[str, float], recording: Recording
+) -> tuple[Any, Output] | None:
     """Fit a copy of ``child`` to one group, unless the group is too small."""
     child = replace(child)
     try:
-        return child, child._learn(recording, noise_cov)
+        return child, child._learn(recording, noise_cov, levels=levels)
     except TooFewTrialsError:
         return None
 
@@ -87,7 +92,7 @@ def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tu
     logger.info("Trials share their group's mean: do not test between groups on these values")
     child = replace(estimator, by=None, components=plan.components, n_jobs=None)
     results = run_all(
-        partial(_fit_group, child, noise_cov),
+        partial(_fit_group, child, noise_cov, plan.levels),
         [recording.select(mask) for mask in masks.values()],
         estimator.n_jobs,
         [f"Group {label!r}" for label in masks],

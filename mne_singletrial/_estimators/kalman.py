@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
+import mne
 import numpy as np
 import pandas as pd
 from mne.utils import logger
 
-from .._checks import check_name, check_number
+from .._checks import Verbose, check_name, check_number
 from .._core import Array
 from .._core.bases import (
     PAPER_SMOOTHING,
@@ -21,22 +22,43 @@ from .._core.bases import (
 from .._core.kalman.adaptive import fit_walk
 from .._core.kalman.published import PublishedWalk
 from .._core.problem import Model, Problem
-from .._core.subspace.channelwise import Prior, fit_blocks, fit_channelwise
+from .._core.subspace.channelwise import Prior
 from .._io.noise_cov import NoiseLike
 from .._io.plan import Plan
-from .._io.recording import Recording
-from .._messages import hold_warnings, warn
+from .._io.recording import Recording, load, read, report_estimates
+from .._io.records import as_read, stored
+from .._io.tables import without_text
+from .._io.writing import write
+from .._messages import hold_warnings, reporting, warn
 from . import flow
 from .estimator import Estimator
+from .groups import Groups
 
-BASIS_OPTIONS = {"fir": ["cutoff"], "gaussian": ["width"], "eigenvectors": ["rank", "smoothing"]}
+RESTART = 10  # trials, below which a filter that starts afresh has not settled
+BASIS_OPTIONS = {
+    "fir": ["cutoff"],
+    "gaussian": ["width"],
+    "eigenvectors": ["rank", "smoothing", "eigenvectors"],
+}
 
 
-def fit_independent(problem: Problem, plan: Plan) -> Model:
-    """Fit subspace regularization, whose latencies need no order."""
-    return fit_channelwise(problem, Prior(), fit_blocks(problem, Prior(), map))
+@stored("live filter")
+@dataclass(frozen=True)
+class Live:
+    """The filters of a fit, in their state after the newest trial."""
+
+    adaptive: Model
+    published: Model | None
+    position: float  # of that trial
+    pace: float  # the usual distance between trials
+
+    @classmethod
+    def after(cls, result: flow.Result, pace: float) -> "Live":
+        """Go on from the trials of ``result``."""
+        return as_read(cls(*result.successors, float(result.trials.positions.max()), pace))
 
 
+@stored("kalman smoother")
 @dataclass(kw_only=True, repr=False, eq=False)
 class KalmanSmoother(Estimator):
     """A random walk along the trials (Karjalainen et al.; Georgiadis et al.), on each channel.
@@ -44,10 +66,9 @@ class KalmanSmoother(Estimator):
     For slow changes, such as habituation. Neighbouring estimates share their data, so
     tests that take the trials to be independent are invalid on the output.
 
-    The adaptive variant learns the state noise by maximum likelihood under the real
-    noise, and lets the response drift more across gaps. The published one assumes white
-    noise and equal steps, and takes the options from ``basis`` on; None is the paper's
-    setting.
+    The adaptive variant learns a drift with a trend, and each trial's own scatter about it,
+    under the real noise; the response may drift more across gaps. The published one
+    assumes equal steps, and takes the options from ``basis`` on.
 
     Parameters
     ----------
@@ -55,7 +76,7 @@ class KalmanSmoother(Estimator):
         See :class:`Estimator`.
     order : str | None
         None follows the events' times. A metadata column orders the trials by its values.
-        ``"latency"`` orders them by a first estimate of the first component's latency,
+        ``"latency"`` orders them by the first component's latency in a first pass,
         which is circular: even noise then shows a smooth trend.
     smooth : bool
         True is the Rauch-Tung-Striebel smoother. False is the filter, whose state uses
@@ -74,6 +95,12 @@ class KalmanSmoother(Estimator):
     smoothing : float | None
         Half-gain frequency of the eigenvectors' smoothness priors, in Hz; ``np.inf``
         turns them off. None is 12.9.
+    eigenvectors : "correlation" | "covariance" | None
+        The matrix that gives them. None is the correlation matrix; with the covariance,
+        as in Karjalainen et al., the state counts from the mean.
+    observation_noise : "white" | "general" | None
+        None is white, as in Georgiadis et al. ``"general"`` is the *C_v* of Karjalainen
+        et al., from ``noise_cov``.
     """
 
     order: str | None = None
@@ -84,7 +111,10 @@ class KalmanSmoother(Estimator):
     width: float | None = None
     rank: int | None = None
     smoothing: float | None = None
+    eigenvectors: str | None = None
+    observation_noise: str | None = None
 
+    _FITTED: ClassVar[tuple[str, ...]] = ("_state", "_first", "_live")
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"order": None, "smooth": True},
         "published": {
@@ -96,17 +126,83 @@ class KalmanSmoother(Estimator):
             "width": PAPER_WIDTH,
             "rank": 5,
             "smoothing": PAPER_SMOOTHING,
+            "eigenvectors": "correlation",
+            "observation_noise": "white",
         },
     }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._first: flow.Fit | None = None  # the pass that order="latency" sorts by
+        self._live: Live | None = None
+
+    @reporting
+    def update(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+        """Estimate new trials as they arrive, each from itself and the past alone.
+
+        The filter goes on from the last trial of the fit or of the last update, at a cost that
+        does not grow with the trials seen. Its tuning stays that of the fit, and so do the
+        results of :meth:`apply` and :meth:`summary`.
+
+        Parameters
+        ----------
+        epochs : mne.Epochs
+            One or more new trials, with the fitted channels and times. They are not changed.
+            Events that do not lie after the earlier ones are taken to come at the usual pace.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        estimates : mne.Epochs
+            As from :meth:`apply`.
+        """
+        if self.order is not None:
+            raise ValueError("update follows the trials as they arrive. Fit with order=None.")
+        report_estimates(recording := read(epochs := load(epochs)), "they will be shrunk twice")
+        if isinstance(self._state, Groups):
+            output = self._state.apply(recording, KalmanSmoother._advance)
+        else:
+            output = self._advance(recording).output
+        return write(epochs, output, self._settings() | {"smooth": False})
+
+    def _advance(self, recording: Recording) -> flow.Result:
+        """Filter new trials, and keep the state after them."""
+        plan, live = self._plan(), cast(Live, self._live)
+        trials = plan.read(recording)
+        if trials.positions.min() <= live.position or len(set(trials.positions)) < len(recording):
+            trials = replace(
+                trials, positions=live.position + live.pace * np.arange(1, len(recording) + 1)
+            )
+        fit = replace(self._pooled().fit, adaptive=live.adaptive, published=live.published)
+        result = fit.run(recording, trials)
+        self._live = Live.after(result, live.pace)
+        return result
+
+    def _keep(self, result: flow.Result) -> None:
+        pace = float(np.median(np.diff(np.sort(result.trials.positions)))) or 1.0
+        self._live = Live.after(result, pace)
+
+    def _run(self, recording: Recording) -> flow.Result:
+        result, keys = super()._run(recording), self._plan().keys
+        if len(recording) < min(RESTART, len(keys)):
+            warn(
+                f"apply starts the filter afresh, so these {len(recording)} trials draw only on "
+                "each other. To go on from the fitted trials, use update."
+            )
+        return result
 
     def _check(self) -> None:
         super()._check()
         check_name(self.basis, [*BASIS_OPTIONS, None], "basis")
         check_name(self.smooth, [True, False], "smooth value")
         check_number(self.state_noise, "state_noise", high=1e6)
+        check_name(self.eigenvectors, ["correlation", "covariance", None], "kind of eigenvectors")
+        check_name(self.observation_noise, ["white", "general", None], "observation_noise")
+        for name in "cutoff", "width", "rank", "smoothing":
+            check_number(getattr(self, name), name, whole=name == "rank")
         for basis, names in BASIS_OPTIONS.items():
             for name in names:
-                check_number(getattr(self, name), name, whole=name == "rank")
                 if getattr(self, name) is not None and basis != self._option("basis"):
                     raise ValueError(
                         f"{name} applies only to basis={basis!r}. Remove it, or change the basis."
@@ -121,16 +217,16 @@ class KalmanSmoother(Estimator):
             warn("Ordering by estimated latency is circular: even noise will show a smooth trend.")
             with hold_warnings():  # the fit itself gives the same ones
                 if fitting:
-                    recipe = replace(self._recipe(), adaptive=fit_independent, published=None)
-                    self._first, first = flow.fit(recipe, recording, noise_cov, times)
+                    self._first, first = flow.fit(self._recipe(), recording, noise_cov, times)
                 else:
+                    assert self._first is not None
                     first = self._first.run(recording, self._first.plan.read(recording))
             if first.output.table.empty:
                 raise ValueError(
                     "order='latency' needs a component, and none was found. Pass `components`."
                 )
             return first.output.table.iloc[:, 0].rank(na_option="bottom").to_numpy()
-        values = recording.column(self.order)
+        values = without_text(recording.column(self.order), f"column {self.order!r}")
         if values.isna().any() or values.isin([np.inf, -np.inf]).any():
             raise ValueError(
                 f"Column {self.order!r} has NaN or inf, so it gives no order. Drop those trials."
@@ -140,20 +236,25 @@ class KalmanSmoother(Estimator):
         return values.to_numpy(float)
 
     def _prior(self) -> Prior:
-        # Exploring finds what differs from one trial to the next, which a walk cannot follow.
-        return Prior(partial(fit_walk, smooth=self.smooth), explore=False)
+        return partial(fit_walk, smooth=self.smooth)
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         grid, data, smoothing = problem.grid, problem.trials.data, None
+        centre, root = data.mean(axis=1, keepdims=True) * (self.eigenvectors == "covariance"), None
+        if self.observation_noise == "general":
+            noise = problem.background.covariance(data)
+            root = np.linalg.cholesky(
+                noise / np.trace(noise, axis1=1, axis2=2)[:, None, None] * grid.size
+            )
         if self.basis == "eigenvectors":
             check_number(self.rank, "rank", high=min(data.shape[1:]))
-            basis, smoothing = (
-                eigenvectors(data, self._option("rank")),
-                smoother(grid, self._option("smoothing"), 2),
-            )
+            basis = eigenvectors(data - centre, self._option("rank"))
+            smoothing = smoother(grid, self._option("smoothing"), 2)
         elif self.basis == "gaussian":
             basis = gaussian_basis(grid, self._option("width"))
         else:
             basis = fir_basis(grid, min(self._option("cutoff"), 0.5 / grid.step))
         basis = basis / np.linalg.norm(basis, axis=-1).max()
-        return PublishedWalk(basis, self._option("state_noise"), smoothing, self.smooth)
+        return PublishedWalk(
+            basis, self._option("state_noise"), smoothing, self.smooth, centre, root
+        )

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._checks import check_name, check_number
 from .._core.response.peaks import fractional_area, maximum, quadratic
-from .._io.channels import pick_names
-from .._io.components import Component, as_list, channels, check_components
+from .._io.channels import measure_unit, pick_names
+from .._io.components import Component, as_list, channels, check_components, refuse_designs
 from .._io.plan import settle
 from .._io.recording import read
 from .._io.survey import Survey
@@ -72,6 +72,7 @@ def measure_peaks(
             raise ValueError(
                 f"{name} applies only to method={owner!r}. Remove it, or change the method."
             )
+    refuse_designs(components, "measure_peaks")
     recording = read(epochs)
     given: Any = None if components is None else as_list(components)
     if given is None or not all(c.polarity and c.ch_name for c in given):
@@ -80,12 +81,11 @@ def measure_peaks(
     check_components(given, recording, recording.ch_names)
     tables = []
     for component in given:
-        survey, traces = (
-            Survey.of(recording, channels(component)),
-            recording.traces(channels(component)),
-        )
+        survey = Survey.of(recording, channels(component))
+        traces = recording.traces(channels(component))
         survey.report()
         latency, amplitude = find_peaks(recording, component, traces, finders[method])
         values = {"latency": latency, "amplitude": amplitude}
-        tables.append(tabulate(recording, component, values, ~survey.present))
+        unit = measure_unit(recording.info, survey.ch_names, survey.scales.mean())
+        tables.append(tabulate(recording, component, values, unit, ~survey.present))
     return join(tables, len(recording)).set_axis(recording.selection)

@@ -10,12 +10,14 @@ from .._checks import check_name, check_number
 from .._core import Array
 from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, gaussian_basis, smoother
 from .._core.problem import Model, Problem
-from .._core.subspace.channelwise import Prior
+from .._core.subspace.channelwise import Prior, independent
 from .._core.subspace.published import ALPHAS, PublishedSubspace, fit_published
 from .._io.plan import Plan
+from .._io.records import stored
 from .estimator import Estimator, NotFittedError
 
 
+@stored("subspace regularization")
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubspaceRegularization(Estimator):
     """Subspace regularization (Karjalainen et al.), on each channel.
@@ -108,7 +110,7 @@ class SubspaceRegularization(Estimator):
             raise ValueError("width and trend do not apply to your own basis. Remove them.")
 
     def _prior(self) -> Prior:
-        return Prior()
+        return independent
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         grid, native = problem.grid, plan.frame.native
@@ -119,7 +121,7 @@ class SubspaceRegularization(Estimator):
             and np.isfinite(self.basis).all()
             and np.any(self.basis)
         ):
-            basis = self.basis @ native.resampler(grid)
+            basis = native.resample(np.asarray(self.basis, float), grid)
         else:
             raise ValueError(
                 f"basis must be finite, not all zero, and of shape (n_vectors, {native.size}), "

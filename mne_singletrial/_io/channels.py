@@ -5,16 +5,25 @@ from typing import Any
 import mne
 import numpy as np
 
-from .._checks import check_name
+from .._checks import check_name, listing
 from .._core import Array
 
 
 def pick_names(info: mne.Info, picks: Any) -> list[str]:
     """Resolve ``picks`` as MNE does. None means the good data channels."""
     kinds = info.get_channel_types()
+    known = mne.io.get_channel_type_constants(include_defaults=True)
     if isinstance(picks, str | list | tuple):
         for pick in [picks] if isinstance(picks, str) else picks:
-            if isinstance(pick, str) and pick not in {*kinds, "meg", "data", "all"}:
+            if isinstance(pick, str) and pick not in {
+                *kinds,
+                *known,
+                "meg",
+                "fnirs",
+                "eyetrack",
+                "data",
+                "all",
+            }:
                 check_name(pick, info.ch_names, "channel or channel type")
     if picks is None and set(kinds) <= {"misc", "stim", "eog", "ecg", "emg"}:
         raise ValueError(
@@ -22,7 +31,13 @@ def pick_names(info: mne.Info, picks: Any) -> list[str]:
         )
     dummy = mne.EvokedArray(np.zeros((len(kinds), 1)), mne.create_info(info.ch_names, 1.0, kinds))
     dummy.info["bads"] = list(info["bads"])
-    picked = dummy.pick("data" if picks is None else picks, exclude="bads").ch_names
+    try:
+        picked = dummy.pick("data" if picks is None else picks, exclude="bads").ch_names
+    except (ValueError, IndexError) as error:
+        raise ValueError(
+            f"picks={picks!r} gives no good channel of these Epochs, whose types are "
+            f"{listing(dict.fromkeys(kinds))}. Pass channel names, types or indices, but no mix."
+        ) from error
     return [
         n for n, kind in zip(info.ch_names, kinds, strict=True) if n in picked and kind != "ref_meg"
     ]
@@ -48,3 +63,15 @@ def display_unit(kind: str) -> tuple[str, float]:
 def channel_unit(info: mne.Info, names: list[str]) -> tuple[str, float]:
     """Give the `display_unit` of the named channels, which are of one type."""
     return display_unit(channel_types(info, names)[0])
+
+
+def measure_unit(info: mne.Info, names: list[str], size: float) -> tuple[str, float]:
+    """Give the `channel_unit` for amplitudes of about ``size``, in SI units.
+
+    MNE saves metadata with ten decimals, so a type without a scale of its own may get a prefix.
+    """
+    unit, factor = channel_unit(info, names)
+    if factor != 1 or not 0 < size < 1e-5:
+        return unit, factor
+    thousands = min(int(-np.log10(size) / 3 + 0.5), 8)
+    return "mµnpfazy"[thousands - 1] + unit, 1e3**thousands

@@ -5,11 +5,11 @@ from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
+import mne
 import numpy as np
 
 from .._checks import check_name
 from .._core import Array
-from .._core.problem import Target
 from .._core.response.average import clear_peaks, strongest
 from .channels import channel_types, indices
 from .recording import Recording
@@ -35,10 +35,26 @@ class Component:
     ch_name : str | list of str | None
         The channel to measure at, or channels of one type to average. None takes the
         channel where the average's peak is largest.
+    contrast : tuple of two keys | None
+        Two conditions ``(a, b)``, as ``epochs[...]`` takes them: event names or metadata
+        queries. The component is then what ``a`` has more than ``b`` in the window. Every
+        trial's amplitude counts from the mean of ``b``, and is not informed by its own label.
+    template : mne.Evoked | None
+        Gives the component's shape and map, as a grand average, a localiser or a difference
+        wave can. It is matched by channel name and in seconds.
+    lock : str | None
+        A metadata column of times, in seconds, such as reaction times. The component moves
+        with that event, and its window and its latency count from it.
+
+    Notes
+    -----
+    Only adaptive dVCA takes ``contrast``, ``template`` and ``lock``.
 
     Examples
     --------
     >>> p3 = Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
+    >>> n4 = Component("N4", 0.3, 0.5, polarity="neg", contrast=("unrelated", "related"))
+    >>> ern = Component("ERN", 0.0, 0.1, polarity="neg", ch_name="FCz", lock="rt")
     """
 
     name: str
@@ -47,6 +63,9 @@ class Component:
     _: KW_ONLY
     polarity: str | None = None
     ch_name: str | Sequence[str] | None = None
+    contrast: tuple[Any, Any] | None = None
+    template: mne.Evoked | None = None
+    lock: str | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.isidentifier()):
@@ -68,6 +87,36 @@ class Component:
                     f"ch_name must be a channel name or a list of names, not {self.ch_name!r}."
                 )
             object.__setattr__(self, "ch_name", tuple(dict.fromkeys(map(str, self.ch_name))))
+        if self.contrast is not None:
+            pair = self.contrast if isinstance(self.contrast, list | tuple) else ()
+            keys = tuple(tuple(key) if isinstance(key, list) else key for key in pair)
+            parts = [x for key in keys for x in (key if isinstance(key, tuple) and key else [key])]
+            if len(keys) != 2 or not all(isinstance(part, str) for part in parts):
+                raise ValueError(
+                    "contrast must be two event names or metadata queries, as in "
+                    f"('rare', 'frequent'), not {self.contrast!r}."
+                )
+            object.__setattr__(self, "contrast", keys)
+        if self.template is not None:
+            if not isinstance(self.template, mne.Evoked):
+                raise TypeError(
+                    f"template must be an mne.Evoked, not {type(self.template).__name__}. "
+                    "Average the Epochs, or wrap an array in mne.EvokedArray."
+                )
+            object.__setattr__(self, "template", self.template.copy())
+        if not isinstance(self.lock, str | None):
+            raise TypeError(f"lock must name a metadata column, as in 'rt', not {self.lock!r}.")
+
+
+def refuse_designs(components: Any, who: str) -> None:
+    """Refuse the options of a component that only adaptive dVCA takes."""
+    for component in as_list([] if components is None else components):
+        for option in "contrast", "template", "lock":
+            if getattr(component, option) is not None:
+                raise ValueError(
+                    f"{who} cannot take the {option} of {component.name}. Use dVCA (dvca or "
+                    "DVCA) with variant='adaptive', or remove it."
+                )
 
 
 def channels(component: Component) -> list[str]:
@@ -124,12 +173,23 @@ def check_components(components: list[Component], recording: Recording, picked: 
             )
 
 
-def find_components(trials: Array, times: Array, ch_names: list[str]) -> list[Component]:
-    """Name the clear peaks of the average after their direction and their time in ms."""
+def response_times(recording: Recording, times: Array) -> Array:
+    """Mask the ``times`` at which to look for peaks: after the baseline, or beside a later one."""
+    start, stop = recording.baseline or (0.0, 0.0)
+    if stop <= 0:
+        return times > stop
+    return (times < start) | (times > stop) if start > 0 else times > 0
+
+
+def find_components(
+    trials: Array, times: Array, search: Array, ch_names: list[str]
+) -> list[Component]:
+    """Name the average's clear peaks by direction and time in ms, with an m before time 0."""
     found: dict[str, Component] = {}
-    for peak in clear_peaks(trials, times):
+    for peak in clear_peaks(trials, times, search):
         letter, polarity = ("P", "pos") if peak.sign > 0 else ("N", "neg")
-        name = f"{letter}{round(1e3 * abs(peak.time), -1 if peak.time > 0.07 else 0):.0f}"
+        time = round(1e3 * abs(peak.time), -1 if abs(peak.time) > 0.07 else 0)
+        name = f"{letter}{'m' * (peak.time < 0)}{time:.0f}"
         while name in found:
             name += "b"
         tmin, tmax = map(float, peak.window)
@@ -141,7 +201,7 @@ def complete(component: Component, trials: Array, times: Array, ch_names: list[s
     """Take the polarity and the channel, where they are open, from the average."""
     names = [name for name in channels(component) if name in ch_names]
     signs = [SIGNS[component.polarity]] if component.polarity else [1, -1]
-    if (component.polarity and component.ch_name) or (component.ch_name and not names):
+    if component.ch_name and not names:
         return component
     if names:
         trials = trials[indices(ch_names, names)].mean(axis=0, keepdims=True)
@@ -152,12 +212,3 @@ def complete(component: Component, trials: Array, times: Array, ch_names: list[s
         polarity="pos" if sign > 0 else "neg",
         ch_name=component.ch_name or ch_names[channel],
     )
-
-
-def target(component: Component, recording: Recording, ch_names: list[str]) -> Target | None:
-    """Translate a complete component for the mathematics; None if no channel is usable."""
-    row = np.isin(ch_names, channels(component))
-    if not row.any():
-        return None
-    times = recording.times[window(component, recording)]
-    return Target(row / row.sum(), (times[0], times[-1]), SIGNS[str(component.polarity)])

@@ -9,17 +9,20 @@ import numpy as np
 from .._checks import listing
 from .._core import Array
 from .._core.bases import Grid
-from .._core.noise.artifacts import Screen, bridge, stimulation
-from .._core.problem import Trials
-from .._core.response.average import bandwidth
+from .._core.noise.artifacts import bridge, stimulation
+from .._core.problem import Trials, fingerprints
+from .._core.response.average import bandwidth, trial_bandwidth
 from .._messages import warn
 from .channels import indices
-from .components import Component, window
+from .components import Component, channels, window
 from .recording import Recording
-from .survey import Survey
+from .survey import Screening, Survey
 
-MAX_TIMES = 2048  # samples in the working band
-MAX_MATRIX_VALUES = 2**27  # channels x those samples squared: 1 GiB for each set of matrices
+MAX_TIMES = 2**14  # samples in the working band: over three minutes at 40 Hz
+AUTO_TIMES = 2048  # the most that the band is widened to without being asked
+# The papers' matrices over time are dense.
+MAX_DENSE_TIMES = 2048
+MAX_DENSE_VALUES = 2**27  # channels x samples squared: 1 GiB for each set of matrices
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,16 @@ class Frame:
 
     ch_names: list[str]
     scales: Array  # (n_channels,), SI units for each unit of the model
-    screen: Screen
+    screening: Screening
     baseline: Array  # (n_samples,), weights whose sum is 1, or 0 where there is no baseline
     native: Grid
     grid: Grid
     gap: slice  # samples that are bridged, since they hold a stimulation artefact
 
     @property
-    def rebase(self) -> Array:
-        """The matrix that removes the baseline's mean from trials on the grid."""
-        weights = self.grid.interpolator(self.native.times) @ self.baseline
-        return np.eye(self.grid.size) - weights[:, None]
+    def grid_baseline(self) -> Array:
+        """The weights that give the baseline's mean from trials on the grid."""
+        return self.native.resample(self.baseline, self.grid) * self.native.size / self.grid.size
 
     def check(self, recording: Recording) -> None:
         """Refuse Epochs that lack a channel or have other times."""
@@ -59,28 +61,29 @@ class Frame:
 
     def read(self, recording: Recording, survey: Survey) -> Trials:
         """Bring a recording to the grid. Missing trials hold the average of the others."""
-        down = bridge(self.native.resampler(self.grid) - self.baseline[:, None], self.gap)
-        source, data = (
-            recording.data,
-            np.empty((len(self.ch_names), len(recording), self.grid.size)),
-        )
+        baseline = self.grid_baseline
+        data = np.empty((len(self.ch_names), len(recording), self.grid.size))
         with np.errstate(invalid="ignore"):
             for out, pick, scale in zip(
                 data, indices(recording.ch_names, self.ch_names), self.scales, strict=True
             ):
-                np.matmul(source[:, pick], down / scale, out=out)
-        present = survey.present
-        clean = present & self.screen.clean(survey.ranges)
+                out[:] = self.native.resample(bridge(recording.data[:, pick], self.gap), self.grid)
+                out -= (out @ baseline)[:, None]
+                out *= 1 / scale
+        present, clean = survey.present, self.screening.clean(recording, survey)
         if not present.all():
             data[:, ~present] = data[:, clean].sum(axis=1, keepdims=True) / max(clean.sum(), 1)
-        keys = survey.ranges.max(axis=1) + survey.ranges.min(axis=1)
-        return Trials(data, present, clean, recording.events[:, 0].astype(float), keys)
+        positions, none = recording.events[:, 0].astype(float), np.zeros((len(recording), 1))
+        return Trials(data, present, clean, positions, fingerprints(data), none, none[:, :0])
 
     def widen(self, most: float) -> Frame:
         """Widen the band to the 128 Hz of the papers' data, if length and ``most`` hertz allow."""
         grid = self.grid
         h_freq = max(0.5 / grid.step, min(128, 320 / (grid.size * grid.step), most))
-        check_size(frame := replace(self, grid=self.native.coarsen(h_freq)))
+        most = min(MAX_DENSE_TIMES, int(np.sqrt(MAX_DENSE_VALUES / len(self.ch_names))))
+        check_size(
+            frame := replace(self, grid=self.native.coarsen(h_freq)), most, "variant='adaptive', "
+        )
         return frame
 
 
@@ -89,15 +92,13 @@ def long_enough(mask: Array, sfreq: float) -> bool:
     return bool(mask.sum() >= 16 or (mask.sum() >= 5 and mask.sum() >= 0.075 * sfreq))
 
 
-def check_size(frame: Frame) -> None:
-    """Refuse a grid whose matrices over time would not fit in memory."""
-    n_channels, grid = len(frame.ch_names), frame.grid
-    if grid.size > MAX_TIMES or n_channels * grid.size**2 > MAX_MATRIX_VALUES:
-        most = min(MAX_TIMES, int(np.sqrt(MAX_MATRIX_VALUES / n_channels)))
+def check_size(frame: Frame, most: int, remedy: str = "") -> None:
+    """Refuse a grid of more than ``most`` samples."""
+    if (grid := frame.grid).size > most:
         raise ValueError(
             f"{grid.size * grid.step:g} s at up to {0.5 / grid.step:.0f} Hz is {grid.size} "
-            f"samples, above the size limit of {most} for {n_channels} channels. Crop or "
-            "decimate the Epochs, pick fewer channels, or lower h_freq."
+            f"samples, above the size limit of {most} for {len(frame.ch_names)} channels. Use "
+            f"{remedy}shorter Epochs or a lower h_freq."
         )
 
 
@@ -113,13 +114,17 @@ def baseline_weights(recording: Recording, components: list[Component]) -> Array
 def make_frame(
     recording: Recording,
     survey: Survey,
-    screen: Screen,
+    screening: Screening,
     components: list[Component],
     h_freq: float | None,
+    most: float,
 ) -> Frame:
-    """Choose the band: 40 Hz, or more for short epochs, short windows and sharp peaks."""
+    """Choose the band: 40 Hz, or more for short epochs, short windows and sharp peaks.
+
+    Only ``h_freq`` can take it above ``most`` hertz.
+    """
     native, times = recording.grid, recording.times
-    clean = survey.present & screen.clean(survey.ranges)
+    clean = screening.clean(recording, survey)
     with np.errstate(invalid="ignore"):  # channels outside the fit may hold anything
         average = recording.data.mean(axis=0, where=clean[:, None, None])
     average = average[indices(recording.ch_names, survey.ch_names)] / survey.scales[:, None]
@@ -131,17 +136,22 @@ def make_frame(
             f"{times[gap.stop - 1]:.4g} s is bridged by a straight line. If it is a response, "
             "give it a component."
         )
-        average[:, gap] = np.linspace(
-            average[:, gap.start - 1], average[:, gap.stop], gap.stop - gap.start
-        ).T
+        average = bridge(average, gap)
     if h_freq is None:
         duration = native.size * native.step
-        most = 256 / duration
-        least = max(40, 32 / duration, *(min(2 / (c.tmax - c.tmin), most) for c in components))
-        h_freq = bandwidth(average, native, np.any(windows or [times > 0], axis=0), least, most)
+        least = max(
+            40, 32 / duration, *(min(2 / (c.tmax - c.tmin), 256 / duration) for c in components)
+        )
+        most, windows = min(most, AUTO_TIMES / 2 / duration), windows or [times > 0]
+        h_freq = bandwidth(average, native, np.any(windows, axis=0), least, most)
+        for inside, names in zip(windows, [*map(channels, components)] or [[]], strict=True):
+            if inside.any():
+                largest = survey.ch_names[np.ptp(average[:, inside], axis=1).argmax()]
+                traces = bridge(recording.traces(names or [largest])[clean], gap)
+                h_freq = trial_bandwidth(traces, native, inside, h_freq, most / np.sqrt(2))
     baseline = baseline_weights(recording, components)
     frame = Frame(
-        survey.ch_names, survey.scales, screen, baseline, native, native.coarsen(h_freq), gap
+        survey.ch_names, survey.scales, screening, baseline, native, native.coarsen(h_freq), gap
     )
-    check_size(frame)
+    check_size(frame, MAX_TIMES)
     return frame

@@ -1,6 +1,8 @@
 """The noise covariance, as users compute it and as the methods receive it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from typing import Any, TypeAlias
 
 import mne
@@ -10,25 +12,30 @@ from mne.utils import logger
 from .._checks import check_name, check_number, listing
 from .._core import Array
 from .._core.noise.artifacts import fit_screen
+from .._core.noise.autoregression import TINY
 from .._core.noise.background import (
     Background,
     deviations,
     resample_segments,
     span,
     spatial_moments,
+    worth,
 )
-from .._messages import hold_warnings, html_table, reporting
+from .._messages import hold_warnings, html_table, reporting, warn
 from .channels import indices, pick_names
 from .frame import Frame, long_enough
-from .recording import Recording, read
+from .recording import Recording, read, report_estimates
+from .records import restore, save, stored
 from .survey import Survey
 
+MISMATCH = 4  # a ratio of variances that no change of state within a session explains
 REMEDY = (
     "Make the Epochs start earlier (200 ms is enough), or pass a noise_cov computed from "
     "Epochs that have a baseline."
 )
 
 
+@stored("noise covariance")
 @dataclass(frozen=True, repr=False, eq=False)
 class NoiseCovariance:
     """The background activity, over channels and over time.
@@ -57,6 +64,7 @@ class NoiseCovariance:
     # The clean baselines, (n_channels, n_trials, n_samples). Whitening mixes channels,
     # and the spectrum of a mixture does not follow from those of its parts.
     _segments: Array = field(repr=False)
+    _events: Array = field(repr=False)  # the sample of each one's event, which tells it again
 
     def temporal(self, ch_name: str, n_times: int) -> Array:
         """Give one channel's covariance over time.
@@ -79,7 +87,21 @@ class NoiseCovariance:
         index = self.ch_names.index(ch_name)
         scale = np.sqrt(self.data[index, index]) or 1.0
         background = self._background([ch_name], np.array([scale]), 1 / self.sfreq, n_times)
-        return self.data[index, index] * background.temporal(n_times)[0]
+        if self.method == "sample":
+            return self.data[index, index] * background.sample_covariance(n_times)[0]
+        return self.data[index, index] * background.given(n_times).covariance(n_times)[0]
+
+    def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write it to an HDF5 file, for :func:`read_noise_cov`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ending in ``-mst.h5``.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        save(self, "noise_cov", fname, overwrite)
 
     def _background(self, names: list[str], scales: Array, step: float, n_times: int) -> Background:
         """Give some channels' noise in units of ``scales``, at a ``step`` in seconds."""
@@ -162,12 +184,22 @@ def estimate_noise(
     if clean.sum() < 2:
         raise ValueError(f"Too few trials have a usable baseline: {clean.sum()}. Use more trials.")
     picks = indices(recording.ch_names, survey.ch_names)
-    segments = recording.data[clean, np.array(picks)[:, None], times]
-    segments -= segments.mean(axis=1, keepdims=True)
-    segments *= np.sqrt(clean.sum() / (clean.sum() - 1))
+    segments = np.empty((len(picks), clean.sum(), mask.sum()))
+    for rows, pick in zip(segments, picks, strict=True):  # one at a time stays in the cache
+        rows[:] = recording.data[clean, pick, times]
+        rows -= rows.mean(axis=0)
+        rows *= np.sqrt(len(rows) / (len(rows) - 1))
     data = spatial_moments(segments - segments.mean(axis=-1, keepdims=True))
     rank = len(span(data / np.outer(survey.scales, survey.scales))[0])
-    return NoiseCovariance(survey.ch_names, data, rank, recording.info["sfreq"], method, segments)
+    return NoiseCovariance(
+        survey.ch_names,
+        data,
+        rank,
+        recording.info["sfreq"],
+        method,
+        segments,
+        recording.events[clean, 0],
+    )
 
 
 @reporting
@@ -194,7 +226,9 @@ def compute_noise_cov(
         Channels, as in MNE. None takes the good data channels.
     method : "autoregressive" | "sample"
         An autoregressive model extends the covariance over time to epochs of any length.
-        The plain sample covariance needs a baseline as long as the epochs it is used on.
+        The plain sample covariance, which is the paper's, needs a baseline as long as the
+        epochs it is used on. It serves the published variants; the adaptive ones always
+        fit an autoregression to the same samples.
     verbose : bool | str | int | None
         MNE's log level.
 
@@ -205,39 +239,80 @@ def compute_noise_cov(
     """
     check_name(method, ["autoregressive", "sample"], "method")
     recording = read(epochs)
+    report_estimates(recording, "they hold no noise to measure")
     names = pick_names(recording.info, picks)
     return estimate_noise(recording, names, recording.samples(tmin, tmax), method)
+
+
+def read_noise_cov(fname: str | PathLike[str]) -> NoiseCovariance:
+    """Read a noise covariance that :meth:`NoiseCovariance.save` wrote.
+
+    Parameters
+    ----------
+    fname : path-like
+        The file.
+
+    Returns
+    -------
+    noise_cov : NoiseCovariance
+        The covariance over channels and over time.
+    """
+    return restore("noise_cov", fname)
+
+
+def own_background(recording: Recording, frame: Frame, trials: Array, needed: bool) -> Background:
+    """Give the noise that the baseline shows or, unless that is ``needed``, the trials."""
+    baseline = recording.samples(None, 0.0)
+    if needed or long_enough(baseline, recording.info["sfreq"]):
+        with hold_warnings(), suppress(*[ValueError] * (not needed)):  # the fit names bad trials
+            own = estimate_noise(recording, frame.ch_names, baseline, "autoregressive")
+            return own._background(frame.ch_names, frame.scales, frame.grid.step, frame.grid.size)
+    logger.info("With no baseline, the noise over time comes from the trials less their average")
+    observed = spatial_moments(segments := deviations(trials))
+    return Background(segments, observed, observed)
 
 
 def background(
     noise_cov: Any, recording: Recording, frame: Frame, trials: Array, refine: bool
 ) -> Background:
-    """Give the noise on a frame, from any kind of ``noise_cov``."""
-    arguments = frame.ch_names, frame.scales, frame.grid.step, frame.grid.size
-    if isinstance(noise_cov, NoiseCovariance):
-        return replace(noise_cov._background(*arguments), refine=refine)
-    if not isinstance(noise_cov, mne.Covariance | None):
+    """Give the noise on a frame, from any kind of ``noise_cov``, and the samples it counts for."""
+    if not isinstance(noise_cov, NoiseCovariance | mne.Covariance | None):
         raise TypeError(
             "noise_cov must come from compute_noise_cov or be an mne.Covariance, not "
             f"{type(noise_cov).__name__}. Other arguments are passed by name, as in components=."
         )
-    baseline = recording.samples(None, 0.0)
-    if noise_cov is not None and not long_enough(baseline, recording.info["sfreq"]):
-        logger.info(
-            "With no baseline, the noise over time comes from the trials less their average"
-        )
-        segments = deviations(trials)
-        observed = spatial_moments(segments)
+    grid = frame.grid
+    if noise_cov is None:  # the residuals hold this baseline, so it does not count twice
+        return replace(own_background(recording, frame, trials, needed=True), refine=refine)
+    if isinstance(noise_cov, NoiseCovariance):
+        given = noise_cov._background(frame.ch_names, frame.scales, grid.step, grid.size)
+        size = given.segments.shape[-1]
+        count = size * float(np.sum(~np.isin(noise_cov._events, recording.events[:, 0])))
+        # Like is compared with like: a short segment has no slow activity.
+        size = min(size, grid.size)
+        own, seen = (spatial_moments(deviations(x[..., :size])) for x in (trials, given.segments))
     else:
-        with hold_warnings():  # the fit has named the same trials and channels
-            own = estimate_noise(recording, frame.ch_names, baseline, "autoregressive")
-        given = own._background(*arguments)
-        segments, observed = given.segments, given.observed
-    if noise_cov is None:
-        return Background(segments, observed, observed, refine=refine)
-    data = np.diag(noise_cov.data) if noise_cov.data.ndim == 1 else noise_cov.data
-    picks = _match(noise_cov.ch_names, frame.ch_names, data)
-    spatial = data[np.ix_(picks, picks)] / np.outer(frame.scales, frame.scales)
-    if not np.isfinite(spatial).all():
-        raise ValueError("The noise_cov holds NaN or inf. Compute it again without those trials.")
-    return Background(segments, observed, spatial, refine=refine)
+        given = own_background(recording, frame, trials, needed=False)
+        data = np.diag(noise_cov.data) if noise_cov.data.ndim == 1 else noise_cov.data
+        picks = _match(noise_cov.ch_names, frame.ch_names, data)
+        seen = data[np.ix_(picks, picks)] / np.outer(frame.scales, frame.scales)
+        if not np.isfinite(seen).all():
+            raise ValueError(
+                "The noise_cov holds NaN or inf. Compute it again without those trials."
+            )
+        own, size, given = given.observed, given.segments.shape[-1], replace(given, spatial=seen)
+        count = noise_cov["nfree"] * frame.native.step / grid.step
+    ratios = np.log((np.diag(seen) + TINY) / (np.diag(own) + TINY))
+    if recording.times[0] < 0 and np.sqrt(np.mean(ratios**2)) > np.log(MISMATCH):
+        worst, count = abs(ratios).argmax(), 0.0
+        outcome = (
+            "It is set aside" if refine else "It is used as given, so the errors will be wrong"
+        )
+        warn(
+            f"The noise_cov does not fit these Epochs: its variance is "
+            f"{np.exp(ratios[worst]):.2g} times theirs at {frame.ch_names[worst]}. {outcome}. "
+            "Compute it from data with the same reference, filters and units."
+        )
+    count = count and worth(seen, own, count, trials.shape[1] * size)
+    n_temporal = count * isinstance(noise_cov, NoiseCovariance)
+    return replace(given, refine=refine, n_temporal=n_temporal, n_spatial=count)

@@ -7,26 +7,26 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from .._checks import TooFewTrialsError
 from .._core import Array
-from .._core.noise.artifacts import fit_screen
 from .._core.noise.background import span, spatial_moments
 from .._core.problem import Problem, Target, Trials
 from .._messages import warn
-from .channels import channel_unit, indices, pick_names
-from .components import Component, as_list, check_components, complete, find_components, target
+from .channels import indices, measure_unit, pick_names
+from .components import Component, as_list, check_components, find_components, response_times
+from .designs import find_origins, make_target, placed, read_delays, read_labels
 from .frame import Frame, make_frame
 from .noise_cov import NoiseLike, background
 from .recording import Recording
-from .survey import Survey
+from .records import stored
+from .references import check_space, check_status
+from .survey import Screening, Survey
 
 MIN_TRIALS = 5
 SIGNIFICANCE = 0.002  # for a component, after allowing for the search that found it
 
 
-class TooFewTrialsError(ValueError):
-    """Too few trials are left to fit."""
-
-
+@stored("plan")
 @dataclass(frozen=True)
 class Plan:
     """How a fit sees a recording."""
@@ -37,14 +37,32 @@ class Plan:
     components: list[Component]  # complete
     targets: dict[str, Target]  # of the components that have a usable channel
     levels: dict[str, float]  # the p value below which each counts as present
-    span: Array  # (rank, n_channels), orthonormal rows that span the data
+    origins: dict[str, float]  # see `find_origins`
+    moments: Array  # (n_channels, n_channels), of the clean trials
+    keys: Array  # their fingerprints
+
+    @property
+    def span(self) -> Array:
+        """Orthonormal rows that span the data, shape (rank, n_channels)."""
+        return span(self.moments)[1]
 
     def read(self, recording: Recording) -> Trials:
-        """Bring any recording with the fitted channels and times to the output's grid."""
+        """Bring any recording that is like the fitted one to the output's grid."""
         self.frame.check(recording)
+        check_status(self.info, recording.info)
         survey = Survey.of(recording, self.frame.ch_names)
         survey.report()
-        return self.output.read(recording, survey)
+        trials = self.output.read(recording, survey)
+        # Trials that look like artefacts may only be in another reference.
+        shown = trials.clean if 2 * trials.clean.sum() > trials.present.sum() else trials.present
+        if np.any(shown & (trials.find(self.keys) < 0)):
+            data = self.narrow(trials.select(shown)).data
+            n_samples = (
+                len(self.keys) * data.shape[2],
+                data[0].size * (trials.clean.any() or shown.sum() >= MIN_TRIALS),
+            )
+            check_space(self.info, self.moments, recording.info, data, n_samples)
+        return replace(trials, delays=read_delays(self.components, recording, self.origins))
 
     def narrow(self, trials: Trials) -> Trials:
         """Bring trials from the output's grid to the adaptive model's."""
@@ -56,7 +74,7 @@ class Plan:
         """Pose the clean ones of ``trials``, which are on ``frame``, to the mathematics."""
         clean = trials.select(trials.clean)
         noise = background(noise_cov, recording, frame, clean.data, refine)
-        return Problem(clean, noise, frame.grid, list(self.targets.values()), frame.rebase)
+        return Problem(clean, noise, frame.grid, list(self.targets.values()), frame.grid_baseline)
 
     def channels(self, name: str) -> list[str]:
         """Give the fitted channels of a component."""
@@ -66,9 +84,33 @@ class Plan:
         """Give the factor from a component's values in the model to SI units."""
         return float(self.targets[name].row @ self.frame.scales)
 
+    def unit(self, name: str) -> tuple[str, float]:
+        """Give the unit of a component's amplitudes, and the factor from SI to it."""
+        return measure_unit(self.info, self.channels(name), self.scale(name))
+
     def display_factor(self, name: str) -> float:
-        """Give the factor from a component's values in the model to its display unit."""
-        return self.scale(name) * channel_unit(self.info, self.channels(name))[1]
+        """Give the factor from a component's values in the model to its `unit`."""
+        return self.scale(name) * self.unit(name)[1]
+
+
+def screen(
+    recording: Recording, picked: list[str], components: list[Component]
+) -> tuple[Survey, Screening]:
+    """Find the usable channels and the clean trials, of which there must be enough."""
+    if len(recording.times) < 8:
+        raise ValueError(f"The epochs have only {len(recording.times)} samples. Make them longer.")
+    survey = Survey.of(recording, picked).usable()
+    survey.report()
+    n_clean = 0
+    if survey.present.any():
+        screening = Screening.fit(recording, survey, components)
+        n_clean = screening.clean(recording, survey).sum()
+    if n_clean < MIN_TRIALS:
+        raise TooFewTrialsError(
+            f"Too few trials to fit: {n_clean} of {len(recording)} are usable, and at least "
+            f"{MIN_TRIALS} are needed. Pass more trials, or mark bad channels."
+        )
+    return survey, screening
 
 
 def settle(
@@ -76,50 +118,50 @@ def settle(
     components: Any,
     picks: Any,
     h_freq: float | None = None,
-    wider: float | None = None,
+    most: float = np.inf,
+    wider: bool = False,
 ) -> tuple[Plan, Trials]:
-    """Plan a fit, and read its trials. The output's band may be widened to ``wider`` hertz."""
-    picked, given = (
-        pick_names(recording.info, picks),
-        as_list([] if components is None else components),
-    )
-    check_components(given, recording, picked)
-    if len(recording.times) < 8:
-        raise ValueError(f"The epochs have only {len(recording.times)} samples. Make them longer.")
-    survey = Survey.of(recording, picked).usable()
-    survey.report()
-    clean = survey.present
-    if clean.any():
-        screen = fit_screen(survey.ranges[clean])
-        clean &= screen.clean(survey.ranges)
-    if clean.sum() < MIN_TRIALS:
-        raise TooFewTrialsError(
-            f"Too few trials to fit: {clean.sum()} of {len(clean)} are usable, and at least "
-            f"{MIN_TRIALS} are needed. Pass more trials, or mark bad channels."
-        )
-    names, frame = survey.ch_names, make_frame(recording, survey, screen, given, h_freq)
+    """Plan a fit of up to ``most`` hertz, and read its trials. The output may be ``wider``."""
+    picked = pick_names(recording.info, picks)
+    given = as_list([] if components is None else components)
+    origins = find_origins(given, recording)
+    here = [placed(component, origins) for component in given]
+    check_components(here, recording, picked)
+    survey, screening = screen(recording, picked, here)
+    names, frame = survey.ch_names, make_frame(recording, survey, screening, here, h_freq, most)
+    output = frame.widen(most) if wider else frame
+    trials = replace(output.read(recording, survey), delays=read_delays(given, recording, origins))
+    clean, times = trials.select(trials.clean), frame.grid.times
     logger.info(
-        f"Fitting {clean.sum()} of {len(clean)} trials on {len(names)} channels, "
+        f"Fitting {len(clean.keys)} of {len(recording)} trials on {len(names)} channels, "
         f"up to {0.5 / frame.grid.step:.0f} Hz"
     )
-    output = frame.widen(wider) if wider else frame
-    trials = output.read(recording, survey)
-    data, times = output.grid.resample(trials.select(clean).data, frame.grid), frame.grid.times
-    vectors = span(spatial_moments(data))[1]
+    data = output.grid.resample(clean.data, frame.grid)
+    moments = spatial_moments(data)
     if not frame.baseline.any():
         data = data - np.median(data, axis=-1, keepdims=True)
-    if components is None:
-        given = find_components(data, times, names)
-        if not given:
-            warn(
-                "The average has no clear peak, so no latencies were measured. If you know "
-                "where the response is, pass `components`."
-            )
-    completed = [complete(component, data, times, names) for component in given]
-    targets = {c.name: t for c in completed if (t := target(c, recording, names))}
+    if components is None and not (
+        given := find_components(data, times, response_times(recording, times), names)
+    ):
+        warn(
+            "The average has no clear peak, so no latencies were measured. If you know "
+            "where the response is, pass `components`."
+        )
+    completed, targets, clean = [], {}, replace(clean, data=data)
+    labels: list[Array] = []
+    for component in given:
+        timed = np.isfinite(trials.delays[:, [None, *origins].index(component.lock)])
+        own = read_labels(component, recording, trials.clean & timed)
+        component, target = make_target(
+            component, recording, frame, clean, own[trials.clean], origins
+        )
+        completed.append(component)
+        if target:
+            targets[component.name], labels = target, [*labels, own]
     levels = {
         c.name: SIGNIFICANCE / (1 if c.ch_name else len(names)) / (1 if c.polarity else 2)
         for c in given
     }
     info = mne.pick_info(recording.info, indices(recording.ch_names, names))
-    return Plan(frame, output, info, completed, targets, levels, vectors), trials
+    plan = Plan(frame, output, info, completed, targets, levels, origins, moments, clean.keys)
+    return plan, replace(trials, labels=np.reshape(labels, (-1, len(recording))).T)

@@ -11,6 +11,7 @@ import pandas as pd
 from .._checks import check_epochs, check_name
 from .._core import Array
 from .._core.bases import Grid
+from .._messages import warn
 from .channels import indices
 
 
@@ -104,3 +105,12 @@ def read(epochs: mne.BaseEpochs) -> Recording:
         epochs.selection,
         epochs.metadata,
     )
+
+
+def report_estimates(recording: Recording, consequence: str) -> None:
+    """Tell when Epochs that should be data are an earlier output."""
+    if '{"mne_singletrial"' in (recording.info["description"] or ""):
+        warn(
+            f"These Epochs already hold single-trial estimates, so {consequence}. Pass the "
+            "original Epochs instead."
+        )

@@ -8,10 +8,26 @@ import numpy as np
 
 from .._checks import listing
 from .._core import Array
-from .._core.noise.artifacts import FLAT
+from .._core.noise.artifacts import (
+    DOMINANT,
+    FLAT,
+    Intruder,
+    LargeResponse,
+    Screen,
+    find_intruder,
+    find_large_response,
+    fit_screen,
+)
 from .._messages import warn
 from .channels import channel_types, indices
+from .components import Component, channels, window
 from .recording import Recording
+
+Place = tuple[Array, list[int]]  # the mask of a component's window, and its channels
+
+# How much of their range the median of outlying trials must keep for them to be a response.
+LOCKED_NAMED = 0.3  # at a component's channel
+LOCKED_ANYWHERE = 0.75  # at any channel, where blinks, which are less punctual, show too
 
 
 @dataclass(frozen=True)
@@ -81,3 +97,85 @@ class Survey:
             )
         if flat.any():
             warn(f"Trial {listing(np.flatnonzero(flat))} is flat: treated as missing.")
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Tells clean trials from those with artefacts."""
+
+    screen: Screen
+    responses: list[LargeResponse]
+    intruders: list[Intruder]
+
+    @classmethod
+    def fit(cls, recording: Recording, survey: Survey, components: list[Component]) -> Screening:
+        """Learn the usual ranges, and the exceptions to them, both ways."""
+        screen = fit_screen(survey.ranges[survey.present])
+        places = [
+            (
+                window(c, recording),
+                [survey.ch_names.index(n) for n in channels(c) if n in survey.ch_names],
+            )
+            for c in components
+        ]
+        screening = cls(screen, large_responses(recording, survey, screen, places), [])
+        if not places or not all(named for _, named in places):
+            return screening
+        found = intruder(recording, survey, screening.clean(recording, survey), places)
+        return replace(screening, intruders=[found] if found else [])
+
+    def clean(self, recording: Recording, survey: Survey) -> Array:
+        """Mask the trials that are present and free of artefacts."""
+        clean = self.screen.clean(survey.ranges)
+        for response in self.responses:
+            traces = recording.traces([survey.ch_names[response.channel]])
+            clean |= response.explains(traces, survey.ranges, self.screen)
+        for wave in self.intruders:
+            clean &= wave.heights(recording.traces([survey.ch_names[wave.channel]])) <= wave.limit
+        return clean & survey.present
+
+
+def large_responses(
+    recording: Recording, survey: Survey, screen: Screen, places: list[Place]
+) -> list[LargeResponse]:
+    """Look at each component's channels, or else at the loudest, for what makes trials outlying."""
+    ranges, responses = survey.ranges[survey.present], []
+    if (outlying := ~screen.clean(ranges)).sum() < 3:
+        return []
+    loudest = int(np.median(ranges[outlying] / screen.usual, axis=0).argmax())
+    for inside, named in places or [(recording.times > 0, [])]:
+        for channel in (named or [loudest]) * bool(inside.any()):
+            traces = recording.traces([survey.ch_names[channel]])[survey.present]
+            locked = LOCKED_NAMED if named else LOCKED_ANYWHERE
+            responses.append(find_large_response(channel, inside, traces, ranges, screen, locked))
+    return [response for response in responses if response]
+
+
+def intruder(
+    recording: Recording, survey: Survey, clean: Array, places: list[Place]
+) -> Intruder | None:
+    """Look for a wave in the windows that is far larger elsewhere than at their channels."""
+    if clean.sum() < 10:
+        return None
+    quiet, loud = np.quantile(survey.ranges[clean], [0.2, 0.9], axis=0) / survey.scales
+    channel, inside = int((loud - quiet).argmax()), np.any([inside for inside, _ in places], axis=0)
+    if loud[channel] < 1.5 * quiet[channel]:  # no room for two groups
+        return None
+    name, named = survey.ch_names[channel], [index for _, named in places for index in named]
+    traces = recording.traces([name])[clean]
+    if not (wave := find_intruder(channel, inside, traces)):
+        return None
+    held = wave.heights(traces) > wave.limit
+    waves = [
+        recording.traces([survey.ch_names[i]])[clean] / survey.scales[i] for i in (channel, *named)
+    ]
+    own, *others = (x[held].mean(axis=0) - x[~held].mean(axis=0) for x in waves)
+    own -= own.mean()
+    if abs(others @ own).max() > DOMINANT * own @ own or held.mean() > 0.75:
+        return None
+    warn(
+        f"{held.sum()} trials hold a large wave at {name} that reaches into a component's window, "
+        "as blinks do. They are flagged as artifact. Remove it first, with ICA or a projector, to "
+        "keep them; if it is a response, give it a component."
+    )
+    return wave

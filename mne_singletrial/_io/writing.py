@@ -1,13 +1,12 @@
 """Writing a result, once, into a copy of the Epochs that it came from."""
 
 import json
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
-from mne.utils import logger
 
 from .._checks import listing
 from .._core import Array
@@ -15,7 +14,7 @@ from .._messages import warn
 from .._version import __version__
 from .channels import indices
 from .frame import Frame
-from .recording import Recording, view
+from .recording import view
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,9 @@ def write(epochs: mne.BaseEpochs, output: Output, settings: dict[str, Any]) -> m
     epochs, table = epochs.copy(), output.table
     for piece in output.pieces:
         frame = piece.frame
-        up, picks = (
-            frame.grid.interpolator(frame.native.times),
-            indices(epochs.ch_names, frame.ch_names),
-        )
+        picks = indices(epochs.ch_names, frame.ch_names)
         for trials, pick, scale in zip(piece.data, picks, frame.scales, strict=True):
-            view(epochs)[piece.rows, pick] = scale * trials @ up
+            view(epochs)[piece.rows, pick] = frame.grid.resample(scale * trials, frame.native)
     taken = [] if epochs.metadata is None else [name for name in table if name in epochs.metadata]
     if taken:
         warn(
@@ -56,9 +52,34 @@ def write(epochs: mne.BaseEpochs, output: Output, settings: dict[str, Any]) -> m
         with mne.use_log_level("WARNING"):  # MNE would say that it replaces the user's columns
             epochs.metadata = merged(epochs.metadata, table)
     drop_broken_projectors(epochs)
+    band = max((0.5 / piece.frame.grid.step for piece in output.pieces), default=None)
+    if band and band < epochs.info["lowpass"] and covers(epochs, output):
+        # As MNE's filters do, once every data channel is treated; it has no public setter.
+        dict.__setitem__(epochs.info, "lowpass", band)
+    settings = settings | {"h_freq": settings["h_freq"] or band, "band": band}
     record = json.dumps({"mne_singletrial": __version__} | settings, default=_plain)
     epochs.info["description"] = "\n".join(filter(None, [epochs.info["description"], record]))
     return epochs
+
+
+def covers(epochs: mne.BaseEpochs, output: Output) -> bool:
+    """Tell whether every trial has estimates at every good data channel."""
+    data = {
+        epochs.ch_names[i]
+        for i in mne.pick_types(
+            epochs.info,
+            meg=True,
+            eeg=True,
+            seeg=True,
+            ecog=True,
+            dbs=True,
+            csd=True,
+            fnirs=True,
+            ref_meg=False,
+        )
+    }
+    every = all(data <= set(piece.frame.ch_names) for piece in output.pieces)
+    return every and sum(piece.data.shape[1] for piece in output.pieces) == len(epochs)
 
 
 def subtract(epochs: mne.BaseEpochs, estimates: mne.BaseEpochs, names: list[str]) -> mne.BaseEpochs:
@@ -67,15 +88,6 @@ def subtract(epochs: mne.BaseEpochs, estimates: mne.BaseEpochs, names: list[str]
     view(epochs)[:, picks] -= np.nan_to_num(view(estimates)[:, picks])
     drop_broken_projectors(epochs)
     return epochs
-
-
-def report_rerun(recording: Recording) -> None:
-    """Tell when Epochs are an earlier output."""
-    if '{"mne_singletrial"' in (recording.info["description"] or ""):
-        warn(
-            "These Epochs already hold single-trial estimates. With their noise gone, the new "
-            "errors will be too small: fit the original Epochs instead."
-        )
 
 
 def merged(metadata: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
@@ -90,7 +102,7 @@ def _plain(value: Any) -> Any:
     """Turn a setting into something that JSON can hold."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if value.ndim < 2 else f"array of shape {value.shape}"
-    return asdict(value) if is_dataclass(value) and not isinstance(value, type) else str(value)
+    return vars(value) if is_dataclass(value) else str(value)
 
 
 def drop_broken_projectors(epochs: mne.BaseEpochs) -> None:
@@ -110,7 +122,11 @@ def drop_broken_projectors(epochs: mne.BaseEpochs) -> None:
             np.linalg.norm(vectors @ data) <= 1e-5 * np.linalg.norm(vectors) * np.linalg.norm(data)
         )
 
-    kept = [proj for proj in epochs.info["projs"] if holds(proj)]
-    if n_dropped := len(epochs.info["projs"]) - len(kept):
-        logger.info(f"Removing {n_dropped} applied projector(s) that span channels outside the fit")
-        epochs.info["projs"][:] = kept
+    if broken := [proj["desc"] for proj in epochs.info["projs"] if not holds(proj)]:
+        warn(
+            f"The estimates do not keep the applied projector {listing(map(repr, broken))}, which "
+            "spans channels outside the fit, so it is removed from their info. To keep it, mark "
+            "bad channels before applying it, and pick all its channels; an average reference "
+            "can be set again with set_eeg_reference(projection=True)."
+        )
+        epochs.info["projs"][:] = [proj for proj in epochs.info["projs"] if holds(proj)]

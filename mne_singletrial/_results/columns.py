@@ -9,12 +9,18 @@ import pandas as pd
 from .._core import Array
 from .._core.problem import Estimate, Peak, Trials
 from .._core.response.peaks import maximum
+from .._core.response.shifts import STRONG
 from .._io.channels import channel_unit
 from .._io.components import SIGNS, Component, channels, window
+from .._io.designs import covered, event_times, placed
 from .._io.plan import Plan
 from .._io.recording import Recording
 from .._io.survey import Survey
 
+COLUMNS = (
+    *("latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"),
+    *("amplitude_unshrunk", "amplitude_unshrunk_se"),
+)
 Finder = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -34,37 +40,44 @@ def tabulate(
     recording: Recording,
     component: Component,
     values: dict[str, Array],
+    unit: tuple[str, float],
     missing: Array,
     artifact: Array | bool = False,
     weak: Array | bool = False,
+    origin: float = 0.0,
 ) -> pd.DataFrame:
-    """Make a component's columns from ``values`` in seconds and SI units."""
-    names = channels(component)
-    unit, factor = channel_unit(recording.info, names)
+    """Make a component's columns from ``values`` in seconds and SI units.
+
+    Its window and the latencies are on the epoch's time axis; the column counts from ``origin``.
+    """
     start, stop = recording.times[window(component, recording)][[0, -1]]
     margin = 1e-6 * (stop - start)
     edge = (values["latency"] <= start + margin) | (values["latency"] >= stop - margin)
     missing = missing | np.isnan(values["latency"])
-    table = pd.DataFrame(
-        {
-            key: np.where(missing, np.nan, x * (factor if "amplitude" in key else 1))
-            for key, x in values.items()
-        }
-    )
+    table: dict[str, Array | str] = {
+        key: np.where(missing, np.nan, x * unit[1] if "amplitude" in key else x)
+        for key, x in (values | {"latency": values["latency"] - origin}).items()
+    }
     quality = np.select(
         [missing, artifact, edge, weak], ["missing", "artifact", "edge", "weak"], "ok"
     )
-    return table.assign(unit=unit, channel="+".join(names), quality=quality).add_prefix(
-        f"{component.name}_"
-    )
+    table |= {"unit": unit[0], "channel": "+".join(channels(component)), "quality": quality}
+    return pd.DataFrame({f"{component.name}_{key}": table[key] for key in COLUMNS if key in table})
 
 
 def unmeasured(recording: Recording, component: Component) -> pd.DataFrame:
     """Make a component's columns where nothing could be measured."""
     values = dict.fromkeys(
-        ["latency", "latency_sd", "amplitude", "amplitude_sd"], np.zeros(len(recording))
+        (key for key in COLUMNS if key.startswith(("lat", "amp"))), np.zeros(len(recording))
     )
-    return tabulate(recording, component, values, np.ones(len(recording), bool))
+    whole = replace(component, tmin=recording.times[0], tmax=recording.times[-1])
+    return tabulate(
+        recording,
+        whole,
+        values,
+        channel_unit(recording.info, channels(component)),
+        np.ones(len(recording), bool),
+    )
 
 
 def join(tables: list[pd.DataFrame], n_trials: int) -> pd.DataFrame:
@@ -86,18 +99,26 @@ def measure(
             latency, amplitude = points[name]
         else:
             traces = np.tensordot(plan.targets[name].row, estimate.data, 1)
-            traces = traces @ frame.grid.interpolator(frame.native.times)
+            traces = frame.grid.resample(traces, frame.native)
             latency, amplitude = find_peaks(recording, component, traces)
         values = {
             "latency": latency,
             "latency_sd": peak.latency.error(latency),
             "amplitude": scale * amplitude,
             "amplitude_sd": scale * peak.amplitude.error(amplitude),
+            "amplitude_unshrunk": scale * peak.unshrunk.mean,
+            "amplitude_unshrunk_se": scale * np.sqrt(peak.unshrunk.variance),
         }
         missing = ~trials.present | ~Survey.of(recording, names).alive.any(axis=1)
-        weak = (peak.p > plan.levels[name]) | (peak.log_odds < 0)
-        component = replace(component, ch_name=names)
-        return tabulate(recording, component, values, missing, ~trials.clean, weak)
+        if component.lock:
+            missing |= ~covered(component, recording, event_times(component, recording))
+        # Without a response in the average, a trial must show one beyond doubt.
+        weak = peak.log_odds < (STRONG**2 / 2 if peak.p > plan.levels[name] else 0)
+        here = replace(placed(component, plan.origins), ch_name=names)
+        origin = plan.targets[name].origin
+        return tabulate(
+            recording, here, values, plan.unit(name), missing, ~trials.clean, weak, origin
+        )
 
     return join([columns(component) for component in plan.components], len(recording))
 

@@ -10,14 +10,60 @@ from .._core.problem import Moments, Peak
 from .._io.plan import Plan
 from .columns import usable
 
+N_COLUMNS = 12
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
+CAUTION = 2  # see `Moments.spread`: keeps a spread that the data hardly shows near the typical
+
+
+def short(value: float) -> str:
+    """Round to three digits, without an exponent."""
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that prints as a report. Whatever is made from it is a plain one."""
+
+    def _in_words(self) -> pd.DataFrame:
+        def describe(row: Any, key: str, factor: float, unit: str) -> str:
+            value, spread, reliability = (row[key + x] for x in ("", "_spread", "_reliability"))
+            if np.isnan(value):
+                return "-"
+            value, spread = (f"{short(factor * x)} {unit}" for x in (value, spread))
+            return f"{value}, spread {spread}, reliability {reliability:.2f}"
+
+        rows = [
+            {
+                "trials": "{n_ok} ok of {n_trials} at {channel}, SNR {snr:.1f}".format(**row),
+                "latency": describe(row, "latency", 1e3, "ms"),
+                "amplitude": describe(row, "amplitude", 1, row["unit"]),
+                "verdict": row["verdict"],
+            }
+            for _, row in self.iterrows()
+        ]
+        return pd.DataFrame(rows, self.index)
+
+    def _is_whole(self) -> bool:
+        return self.shape[1] == N_COLUMNS and self.columns[-1] == "verdict"
+
+    def __repr__(self) -> str:
+        if not self._is_whole():
+            return super().__repr__()
+        blocks = []
+        for label, row in self._in_words().iterrows():
+            title = ", ".join(map(str, label if isinstance(label, tuple) else [label]))
+            blocks.append("\n".join([title, *(f"  {key:10} {text}" for key, text in row.items())]))
+        return "\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        return (self._in_words() if self._is_whole() else self).to_html()
 
 
 def spread_and_reliability(values: Array, posterior: Moments, used: Array) -> tuple[float, float]:
     """Give the true SD over trials, and the squared correlation of ``values`` with the truth."""
     (variance, covariance), (_, seen) = np.cov(values[used], posterior.mean[used])
-    true = seen + posterior.variance[used].mean()
-    return np.sqrt(true), max(covariance, 0) ** 2 / max(variance * true, 1e-300)
+    true, _, noise = posterior.spread(used, CAUTION)
+    true, shared = max(true, 0), max(covariance, 0) ** 2 / max(variance * seen, 1e-300)
+    return np.sqrt(true), shared * true / (true + noise + 1e-300)
 
 
 def summarise(
@@ -32,7 +78,7 @@ def summarise(
         "n_ok": (quality == "ok").sum(),
         "snr": peak.snr if peak else np.nan,
     }
-    present = peak is not None and peak.p <= level
+    present = peak is not None and peak.p <= level and used.sum() > 1
     for key, scale in ("latency", 1.0), ("amplitude", factor):
         values, spread, reliability = table[f"{name}_{key}"][used], np.nan, np.nan
         if present:
@@ -57,10 +103,10 @@ def summarise(
     return row | {"verdict": verdict}
 
 
-def summary_table(plan: Plan, peaks: dict[str, Peak], table: pd.DataFrame) -> pd.DataFrame:
+def summary_table(plan: Plan, peaks: dict[str, Peak], table: pd.DataFrame) -> Summary:
     """Describe each component in a row."""
     rows = {}
     for name in (component.name for component in plan.components):
         factor = plan.display_factor(name) if name in peaks else 1.0
         rows[name] = summarise(name, table, peaks.get(name), plan.levels[name], factor)
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("component")
+    return Summary(pd.DataFrame.from_dict(rows, orient="index").rename_axis("component"))

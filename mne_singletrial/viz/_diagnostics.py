@@ -7,17 +7,21 @@ from typing import TYPE_CHECKING, Any
 import mne
 import numpy as np
 
+from .._core import Array
+from .._core.noise.autoregression import extend, toeplitz
 from .._core.noise.background import deviations, gram, mix, spectrum
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.subspace import SubspaceRegularization
-from .._io.channels import channel_types, channel_unit, display_unit, indices
+from .._io.channels import channel_types, display_unit, indices
 from .._io.recording import load, read
 from .._messages import hold_warnings
 from ._figures import choose, finish, layout, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MAX_SPECTRUM = 512  # samples, to which longer trials are cut
 
 
 def plot_noise(
@@ -55,18 +59,25 @@ def plot_noise(
     name = choose(component, list(plan.targets))
     with hold_warnings():
         trials, names = plan.narrow(plan.read(read(epochs))), plan.channels(name)
+    size = min(plan.frame.grid.size, MAX_SPECTRUM)
+
+    def modelled(acov: Array) -> Array:
+        return toeplitz(extend(acov[None], size)[0])
+
+    traces = mix(plan.targets[name].row, trials.data)[trials.clean]
+    pieces = [
+        deviations(traces[:, end - size : end]) for end in range(size, traces.shape[1] + 1, size)
+    ]
     curves = {
-        "trials less their average": gram(
-            deviations(mix(plan.targets[name].row, trials.data)[trials.clean])
-        ),
-        "noise_cov": model._pooled().fit.given_noise[name],
-        "fitted noise": model._pooled().peaks[name].noise,
+        "trials less their average": gram(np.vstack(pieces)),
+        "noise_cov": modelled(model._pooled().fit.given_noise[name]),
+        "fitted noise": modelled(model._pooled().peaks[name].noise),
     }
     figure, (ax,) = layout(axes, (1, 1), (6, 3.8))
     for (label, covariance), style in zip(curves.items(), ["k-", "C1--", "C0-"], strict=True):
         freqs, power = spectrum(covariance, plan.frame.grid.step)
         ax.semilogy(freqs, plan.display_factor(name) ** 2 * power, style, label=label)
-    unit = channel_unit(plan.info, names)[0]
+    unit = plan.unit(name)[0]
     ax.set(
         title=f"Noise at {plain('+'.join(names))}",
         xlabel="Frequency (Hz)",

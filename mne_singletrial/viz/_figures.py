@@ -48,3 +48,8 @@ def choose(name: str | None, names: list[str]) -> str:
         )
     check_name(name, [*names, None], "component")
     return name or names[0]
+
+
+def time_label(lock: str | None) -> str:
+    """Label the time axis of a component, which may be locked to an event."""
+    return f"Time from {plain(lock)} (s)" if lock else "Time (s)"

@@ -1,7 +1,6 @@
 """Every picture of a fit, in an MNE report."""
 
 from collections.abc import Iterator
-from html import escape
 from typing import Any
 
 import mne
@@ -10,8 +9,9 @@ from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.groups import split
 from .._io.recording import load, read
+from ._components import plot_components, plot_kinds
 from ._diagnostics import plot_convergence, plot_gcv, plot_noise, plot_residual_variance
-from ._trials import plot_components, plot_images, plot_measures, plot_trials
+from ._trials import plot_images, plot_measures, plot_trials
 
 
 def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any]]:
@@ -26,6 +26,8 @@ def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any
     if isinstance(model, DVCA) and names:
         yield "Components", plot_components(model, show=False)
         yield "Convergence", plot_convergence(model, show=False)
+    if hasattr(model, "kinds_"):
+        yield "Kinds", plot_kinds(model, show=False)  # type: ignore[arg-type]
     if hasattr(model, "gcv_"):
         yield "GCV", plot_gcv(model, show=False)  # type: ignore[arg-type]
 
@@ -55,7 +57,7 @@ def add_to_report(
                 add_to_report(report, model.groups_[label], epochs[mask], title=f"{title}: {label}")
         return
     model._plan()
-    options = {"section": escape(title), "tags": ("single-trial",)}
+    options = {"section": title, "tags": ("single-trial",)}
     report.add_html(model._repr_html_(), "Summary", **options)
     for name, figure in figures(model, epochs):
         report.add_figure(figure, name, **options)

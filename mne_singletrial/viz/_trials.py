@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +13,17 @@ import pandas as pd
 
 from .._checks import check_epochs, check_name
 from .._core import Array
-from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
-from .._io.channels import channel_unit, display_unit, indices
-from .._io.recording import read
+from .._io.channels import channel_unit, indices
+from .._io.recording import Recording, read
+from .._io.tables import seconds
 from .._messages import hold_warnings
-from ._figures import choose, finish, layout, plain
+from ._figures import choose, finish, layout, plain, time_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+TIMES = re.compile(r"(?i)_latency(_sd)?$|(^|_)rt($|_)|(reaction|response).?time")
 
 
 def measured(estimates: mne.BaseEpochs, component: str | None) -> tuple[str, pd.DataFrame]:
@@ -30,8 +34,77 @@ def measured(estimates: mne.BaseEpochs, component: str | None) -> tuple[str, pd.
         component, [c.removesuffix("_latency_sd") for c in columns if c.endswith("_latency_sd")]
     )
     keys = ["latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"]
-    table = pd.DataFrame({key: read(estimates).column(f"{name}_{key}") for key in keys})
+    table = pd.DataFrame({key: read(estimates).column(f"{name}_{key}").array for key in keys})
+    # In concatenated outputs, some trials may not have the component.
+    table[keys[4:6]] = (
+        table[keys[4:6]]
+        .astype(object)
+        .where(table[keys[4:6]].notna(), table[keys[4:6]].dropna().iloc[0], axis=1)
+    )
     return name, table.astype(dict.fromkeys(keys[:4], float))  # files turn NaN into None
+
+
+def channel_names(label: str, recording: Recording) -> list[str]:
+    """Split the entry of a ``channel`` column."""
+    return [label] if label in recording.ch_names else label.split("+")
+
+
+def lock_of(estimates: mne.BaseEpochs, name: str) -> str | None:
+    """Give the column that a component is locked to, from the settings that the output records."""
+    for line in reversed((estimates.info["description"] or "").splitlines()):
+        if line.startswith('{"mne_singletrial"'):
+            return next(
+                (c.get("lock") for c in json.loads(line)["components"] if c["name"] == name), None
+            )
+    return None
+
+
+def source_rows(raw: Recording, estimated: Recording) -> Array:
+    """Give the row of the raw Epochs that each estimate came from."""
+    if raw.grid.size == estimated.grid.size:
+        if np.array_equal(raw.selection, estimated.selection):  # as after concatenating both
+            return np.arange(len(raw))
+        raw_keys, keys = (
+            list(zip(x.selection, x.events[:, 0], strict=True)) for x in (raw, estimated)
+        )
+        if set(keys) <= set(raw_keys):
+            return np.array(indices(raw_keys, keys))  # type: ignore[arg-type]
+    raise ValueError(
+        "The estimates have trials or times that the raw Epochs lack. Pass the Epochs they "
+        "came from."
+    )
+
+
+def trial_order(estimated: Recording, order: Any) -> Array:
+    """Give the trials from the bottom up, by a column or as given."""
+    if isinstance(order, str):
+        return (
+            estimated.column(order)
+            .reset_index(drop=True)
+            .sort_values(kind="stable")
+            .index.to_numpy()
+        )
+    order = np.asarray(order)
+    if (
+        order.ndim != 1
+        or order.dtype.kind not in "iu"
+        or not np.isin(order, range(-len(estimated), len(estimated))).all()
+    ):
+        raise ValueError(
+            f"order must be a metadata column, or indices of the {len(estimated)} trials. To sort "
+            "by values, pass their np.argsort."
+        )
+    return order
+
+
+def column_label(estimates: mne.BaseEpochs, name: str) -> str:
+    """Label a column, with the unit of one of ours or of a reaction time."""
+    values, component = read(estimates).column(name), str(name).partition("_amplitude")[0]
+    if f"{component}_unit" in estimates.metadata and component != name:
+        return f"{plain(name)} ({estimates.metadata[f'{component}_unit'].dropna().iloc[0]})"
+    if TIMES.search(str(name)) and pd.api.types.is_numeric_dtype(values):
+        return f"{plain(name)} ({'ms' if values.abs().median() > 20 else 's'})"
+    return plain(name)
 
 
 def plot_images(
@@ -39,7 +112,7 @@ def plot_images(
     estimates: mne.BaseEpochs,
     component: str | None = None,
     *,
-    order: str | None = None,
+    order: Any = None,
     axes: Any = None,
     show: bool = True,
 ) -> Figure:
@@ -51,9 +124,10 @@ def plot_images(
         The trials, and what a method made of them.
     component : str | None
         Whose channel and latencies to show. None is the first.
-    order : str | None
-        The metadata column of ``estimates`` to sort by. None is the latency; even noise
-        then shows a faint ridge.
+    order : str | array of int | callable | None
+        The metadata column of ``estimates`` to sort by; or, as in MNE, the trials' indices
+        from the bottom up, or a function of times and estimates that gives them. None is the
+        latency; even noise then shows a faint ridge.
     axes : list of Axes | None
         Three: for the raw trials, the estimates and the colour bar.
     show : bool
@@ -66,27 +140,31 @@ def plot_images(
     """
     name, table = measured(estimates, component)
     raw, estimated = read(epochs), read(estimates)
-    if (
-        not np.isin(estimated.selection, raw.selection).all()
-        or raw.grid.size != estimated.grid.size
-    ):
-        raise ValueError(
-            "The estimates have trials or times that the raw Epochs lack. Pass the Epochs "
-            "they came from."
+    rows, order = source_rows(raw, estimated), f"{name}_latency" if order is None else order
+    if callable(order):
+        order = order(raw.times, estimated.traces(channel_names(table["channel"].iloc[0], raw)))
+    ranks, lock, times = trial_order(estimated, order), lock_of(estimates, name), raw.times
+    label = "/".join(table["channel"].unique())
+    unit, factor = channel_unit(epochs.info, channel_names(table["channel"].iloc[0], raw))
+    images = np.zeros((2, len(rows), len(times)))
+    for channel, own in table.groupby("channel").indices.items():
+        names = channel_names(str(channel), raw)
+        images[:, own] = (
+            factor * raw.traces(names)[rows[own]],
+            factor * estimated.traces(names)[own],
         )
-    rows = indices(list(raw.selection), estimated.selection)
-    order = order or f"{name}_latency"
-    ranks = (
-        estimated.column(order).reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
-    )
-    label = table["channel"].iloc[0]
-    names = [label] if label in epochs.ch_names else label.split("+")
-    unit, factor = channel_unit(epochs.info, names)
-    images = factor * raw.traces(names)[rows], factor * estimated.traces(names)
     limit = np.percentile(abs(images[0]), 98) or 1.0
     figure, axes = layout(axes, (1, 3), (9, 4), width_ratios=[20, 20, 1])
+    if lock:
+        events = seconds(estimated.column(lock), lock)
+        times = times - np.nanmedian(events)
+        for image in images:
+            image[:] = [
+                np.interp(times + t, raw.times, x, np.nan, np.nan)
+                for t, x in zip(events, image, strict=True)
+            ]
     half = raw.grid.step / 2
-    extent = epochs.times[0] - half, epochs.times[-1] + half, -0.5, len(rows) - 0.5
+    extent = times[0] - half, times[-1] + half, -0.5, len(ranks) - 0.5
     for ax, image, title in zip(axes, images, ["Raw", "Estimated"], strict=False):
         drawn = ax.imshow(
             image[ranks],
@@ -98,11 +176,11 @@ def plot_images(
             vmax=limit,
             interpolation="nearest",
         )
-        ax.plot(table["latency"].to_numpy()[ranks], np.arange(len(rows)), "k.", markersize=2.5)
+        ax.plot(table["latency"].to_numpy()[ranks], np.arange(len(ranks)), "k.", markersize=2.5)
         ax.set(
             title=f"{title}: {name} at {plain(label)}",
-            xlabel="Time (s)",
-            ylabel=f"Trials, by {plain(order)}",
+            xlabel=time_label(lock),
+            ylabel=f"Trials, by {plain(order)}" if isinstance(order, str) else "Trials",
         )
         ax.locator_params("y", integer=True)
     figure.colorbar(drawn, cax=axes[2], label=unit)
@@ -146,8 +224,11 @@ def plot_trials(
         trials = np.unique(np.linspace(0, len(recording) - 1, 6).astype(int)).tolist()
     for trial in trials:
         check_name(trial, range(len(recording)), "trial")
-    names, times, grid = plan.channels(name), epochs.times, plan.frame.grid
-    unit, factor = channel_unit(epochs.info, names)
+    names, grid = plan.channels(name), plan.frame.grid
+    (unit, factor), lock = plan.unit(name), next(c.lock for c in plan.components if c.name == name)
+    events = (
+        np.nan_to_num(seconds(recording.column(lock), lock)) if lock else np.zeros(len(recording))
+    )
     raw = factor * recording.traces(names)
     raw -= (raw @ plan.output.baseline)[:, None]
     with hold_warnings():
@@ -161,10 +242,9 @@ def plot_trials(
         axes, (n_rows, n_columns), (3.2 * n_columns + 0.6, 2.3 * n_rows + 0.4), sharey=True
     )
     for ax, trial in zip(axes, trials, strict=True):
-        row, band = (
-            result.output.table.iloc[trial],
-            1.96 * np.interp(times, grid.times, errors[trial]),
-        )
+        row = result.output.table.iloc[trial]
+        band = 1.96 * np.interp(epochs.times, grid.times, errors[trial])
+        times = epochs.times - events[trial]
         ax.plot(times, raw[trial], color="0.65", linewidth=0.8, label="raw")
         ax.plot(times, estimates[trial], color="C0", label="estimate")
         ax.fill_between(
@@ -185,7 +265,7 @@ def plot_trials(
         )
         ax.set(
             title=f"Trial {trial}: {row[f'{name}_quality']}",
-            xlabel="Time (s)",
+            xlabel=time_label(lock),
             ylabel=f"{plain('+'.join(names))} ({unit})",
             xlim=times[[0, -1]],
         )
@@ -222,7 +302,9 @@ def plot_measures(
         The figure.
     """
     name, table = measured(estimates, component)
-    values = pd.Series(estimates.selection) if against is None else read(estimates).column(against)
+    numbers = estimates.selection
+    numbers = numbers if len(set(numbers)) == len(numbers) else np.arange(len(numbers))
+    values = pd.Series(numbers) if against is None else read(estimates).column(against)
     ok = (table["quality"] == "ok").to_numpy()
     figure, axes = layout(axes, (2, 2), (8, 5.5), width_ratios=[5, 1], sharey="row")
     x: Array
@@ -247,73 +329,10 @@ def plot_measures(
             color=["C0", "0.7"],
             orientation="horizontal",
         )
-        ax.set(xlabel=plain(against or "Trial"), ylabel=f"{name} {key} ({unit})")
+        ax.set(
+            xlabel=column_label(estimates, against) if against else "Trial",
+            ylabel=f"{name} {key} ({unit})",
+        )
         side.set(xlabel="Trials")
     axes[0].legend(fontsize="small")
     return finish(figure, show)
-
-
-def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figure:
-    """Show each dVCA component's waveshape at its channel, beside its topography.
-
-    Parameters
-    ----------
-    model : DVCA
-        A fitted estimator; after ``by``, one of its ``groups_``.
-    axes : list of Axes | None
-        For each component, one for the waveshape and then one for each channel type.
-        Channels without positions are drawn as bars.
-    show : bool
-        Whether to show the figure.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-        The figure.
-    """
-    if not isinstance(model, DVCA):
-        raise TypeError(
-            f"Only a fitted DVCA has waveshapes and topographies, not {type(model).__name__}."
-        )
-    plan = model._plan()
-    names, info = list(plan.targets), plan.info
-    choose(None, names)
-    kinds = np.array(info.get_channel_types())
-    types = list(dict.fromkeys(kinds))
-    figure, axes = layout(
-        axes,
-        (len(names), 1 + len(types)),
-        (5 + 2.6 * len(types), 2.3 * len(names)),
-        width_ratios=[2] + [1] * len(types),
-    )
-    for name, (ax, *maps) in zip(names, np.reshape(axes, (len(names), -1)), strict=True):
-        evoked, picks = model.component_evoked(name), indices(info.ch_names, plan.channels(name))
-        unit, factor = display_unit(kinds[picks[0]])
-        ax.plot(evoked.times, factor * evoked.data[picks].mean(axis=0))
-        ax.axvspan(*plan.targets[name].window, color="0.92", zorder=0)
-        ax.set(
-            title=name, xlabel="Time (s)", ylabel=f"{plain('+'.join(plan.channels(name)))} ({unit})"
-        )
-        coupling = model.coupling_[:, [c.name for c in model.components_].index(name)]
-        for kind, side in zip(types, maps, strict=True):
-            topography(
-                coupling[kinds == kind], mne.pick_info(info, np.flatnonzero(kinds == kind)), side
-            )
-    return finish(figure, show)
-
-
-def topography(values: Array, info: mne.Info, ax: Any) -> None:
-    """Draw values on channels of one type: as a map where MNE can, or else as bars."""
-    kind = info.get_channel_types()[0]
-    unit, factor = display_unit(kind)
-    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
-    placed = np.isfinite(positions).all() and len(np.unique(positions, axis=0)) > 3
-    if placed and kind in ("eeg", "csd", "mag", "grad"):
-        image = mne.viz.plot_topomap(factor * values, info, axes=ax, show=False)[0]
-        ax.figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
-    else:
-        ax.bar(range(len(values)), factor * values)
-        ax.set(xlabel="Channel", ylabel=unit)
-        if len(values) <= 12:
-            ax.set_xticks(range(len(values)), map(plain, info.ch_names), rotation=90)
-    ax.set_title(kind)

@@ -97,10 +97,8 @@ def errors(**options):
             row[f"{name} (ms)"] = 1e3 * np.sqrt(
                 least(latencies, [t.table[f"{name}_latency"] for _, t in scenes])
             )
-            power, error = (
-                power + np.mean(np.square(clean)),
-                error + (least(waves, clean) if waves else np.nan),
-            )
+            power = power + np.mean(np.square(clean))
+            error = error + (least(waves, clean) if waves else np.nan)
         rows[label] = row | {"waveform (dB)": 10 * np.log10(power / error)}
     return pd.DataFrame(rows).T.round(1)
 
@@ -114,10 +112,8 @@ def calibration():
         true, row = pd.concat([truth.table for _, truth in scenes]), {}
         for key in "latency", "amplitude":
             names = list(true.filter(like=key))
-            error, sd = (
-                (table[names] - true[names]).to_numpy(),
-                table[[f"{name}_sd" for name in names]].to_numpy(),
-            )
+            error = (table[names] - true[names]).to_numpy()
+            sd = table[[f"{name}_sd" for name in names]].to_numpy()
             ratios = np.sqrt((sd**2).mean(axis=0) / (error**2).mean(axis=0))
             row[f"{key}: held"] = f"{np.mean(abs(error) < 1.96 * sd):.0%}"
             row[f"{key}: SD / error"] = f"{ratios.min():.2f} to {ratios.max():.2f}"
@@ -140,10 +136,8 @@ def effects():
         found, null = [], []
         for seed in range(100, 130):
             epochs, truth = scene(seed, snr=0.5, **{f"{key}_effect": size})
-            model, is_b = (
-                mst.DVCA(components=truth.components).fit(epochs),
-                epochs.events[:, 2] == 2,
-            )
+            model = mst.DVCA(components=truth.components).fit(epochs)
+            is_b = epochs.events[:, 2] == 2
             true, shrunk = (
                 np.diff(t[f"P3_{key}"].groupby(is_b).mean())[0]
                 for t in (truth.table, model.apply(epochs).metadata)

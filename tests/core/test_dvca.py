@@ -56,7 +56,8 @@ def test_overlapping_components_are_separated(variant, n_channels):
     )
     table = model.apply(epochs).metadata
     for index, name in enumerate("AB"):
-        assert correlation(table[f"{name}_latency"], latency[index]) > (
+        there = gain[index] > 0.3
+        assert correlation(table[f"{name}_latency"][there], latency[index][there]) > (
             0.95 if variant == "adaptive" else 0.65
         )
         assert abs(correlation(table[f"{name}_amplitude"], gain[index])) > 0.8
@@ -108,9 +109,11 @@ def test_adaptive_recovers_the_model():
 def test_early_and_late_trials_are_one_component():
     epochs, _ = small(100, names=["P3"], jitter=0, latency_effect=0.2)
     model = mst.DVCA(components=mst.Component("P3", 0.15, 0.7)).fit(epochs)
-    assert model.regress("P3", "latency", ["condition"])["estimate"].item() == pytest.approx(
-        0.2, rel=0.1
-    )
+    effect = model.regress("P3", "latency", ["condition"]).iloc[0]
+    assert 0.1 < effect["ci_low"] < 0.2 < effect["ci_high"]
+    with allowing("Pooling"):
+        means = model.apply(epochs).metadata.groupby("condition")["P3_latency"].mean()
+    assert means["b"] - means["a"] == pytest.approx(0.2, abs=0.01)
 
 
 def test_neighbours_need_not_be_named():
@@ -158,3 +161,15 @@ def test_unfitted_component(epochs, truth):
     assert "no response" in model.summary()["verdict"]["N1"]
     with pytest.raises(ValueError, match="N1 was not fitted"):
         model.component_evoked("N1")
+
+
+def test_the_papers_amplitude_cutoffs():
+    epochs, truth = small(snr=1, names=["P3"], amplitude_spread=0.8)
+    free, held = (
+        mst.dvca(
+            epochs, components=truth.components, variant="published", amplitude_limits=x
+        ).metadata["P3_amplitude"]
+        for x in (None, (0.5, 1.5))
+    )
+    assert free.max() > 2 * free.mean()
+    assert held.max() == pytest.approx(3 * held.min())

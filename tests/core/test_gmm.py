@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import assert_close, decibels, samples, small
+from support import assert_close, decibels, rms, samples, small
 
 import mne_singletrial as mst
 from mne_singletrial._core.gmm import adaptive as gmm
@@ -66,7 +66,7 @@ def test_adaptive_memberships_equal_dense_densities():
     joint = kinds.shares.T * [
         stats.multivariate_normal(rotation @ mean, covariance).pdf(z) for mean in kinds.means[0]
     ]
-    assert_close(kinds.memberships(z[None], np.ones((1, 1, 1)))[0][0], joint / joint.sum(axis=0))
+    assert_close(kinds.memberships(z[None])[0][0], joint / joint.sum(axis=0))
 
 
 @pytest.mark.parametrize("kinds", ["present or absent", "early or late"])
@@ -94,6 +94,18 @@ def test_beats_the_subspace_on_kinds(kinds):
     assert memberships.shape == (300, 1, 2)
     assert_close(memberships.sum(axis=2), 1)
     assert abs(np.mean((memberships[:, 0, 0] > 0.5) == is_b) - 0.5) > 0.44
+    assert_close(mixture.shares_, [[0.5, 0.5]], 0.15)
+    for kind, wave in enumerate(mixture.kinds_[0]):
+        assert rms(wave - signal[memberships[:, 0, kind] > 0.5, 0].mean(axis=0)) < 2e-6
+    assert len(mst.viz.plot_kinds(mixture, show=False).axes[0].lines) == 2
+
+
+def test_loud_trials_are_no_kind():
+    epochs, truth = small(200, names=["P3"], snr=1.5)
+    noise = epochs.get_data() - truth.signal.get_data()
+    samples(epochs)[::12] += 1.2 * noise[::12]
+    shares = mst.GMMNoise(components=truth.components).fit(epochs).shares_
+    assert np.mean(shares[:, 0] == 1) > 0.9
 
 
 def test_number_of_gaussians(epochs):

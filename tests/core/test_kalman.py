@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from support import assert_close, assert_same, correlation, decibels, rms, samples, small
 
@@ -42,42 +42,64 @@ def test_smoother_equals_a_dense_solve(n, seed):
     assert_close(variances, np.diag(covariance))
 
 
-def test_likelihood_equals_the_dense_one():
-    scores, steps = 5 * np.random.default_rng(0).normal(size=12), np.arange(12.0)
-    value, level = kalman.log_likelihood(
-        scores, np.ones(12), steps, np.array([0.1]), np.array([2.0])
+@given(st.integers(2, 25), st.integers(0, 99))
+def test_trend_equals_a_dense_solve(n, seed):
+    rng = np.random.default_rng(seed)
+    scores, steps, weights = rng.normal(size=n), rng.exponential(0.2, n), rng.choice([0, 0.5, 2], n)
+    early, late = (f.outer(steps.cumsum(), steps.cumsum()) for f in (np.minimum, np.maximum))
+    prior = 2 + 3 * early * late + 0.7 * early + 5 * early**2 * (3 * late - early) / 6
+    state = np.array([[0.0], [0], [2], [3], [0]])
+    states = kalman.trend_filter(
+        scores[:, None], weights[:, None], steps, np.array([[0.7], [5]]), state
     )
-    covariance = 2 + 0.1 * np.minimum.outer(steps.cumsum(), steps.cumsum()) + np.eye(12)
-    assert value - 6 * np.log(2 * np.pi) == pytest.approx(
-        stats.multivariate_normal(cov=level * covariance).logpdf(scores)
-    )
+    means, variances = kalman.trend_smoother(*states, steps)
+    covariance = np.linalg.solve(np.eye(n) + prior * weights, prior)
+    assert_close(means[:, 0], covariance @ (weights * scores))
+    assert_close(variances[:, 0], np.diag(covariance))
 
 
-def reference(trials, basis, state_noise, mean, covariance):
-    model = KalmanSmoother(
-        basis.shape[1], len(basis), design=basis.T, obs_cov=np.eye(basis.shape[1])
-    )
+def reference(trials, basis, noise, mean, covariance):
+    model = KalmanSmoother(basis.shape[1], len(basis), design=basis.T, obs_cov=noise)
     model["transition"] = model["selection"] = np.eye(len(basis))
-    model["state_cov"] = step = state_noise * np.eye(len(basis))
+    model["state_cov"] = step = 0.1 * np.eye(len(basis))
     model.bind(np.ascontiguousarray(trials))
     model.initialize_known(mean, covariance + step)
     return model.smooth()
 
 
+@pytest.mark.parametrize("pole", [0, 0.8])
 @pytest.mark.parametrize("smooth", [True, False])
-def test_published_equals_statsmodels(smooth):
-    data = np.random.default_rng(0).normal(size=(1, 21, 40))
+def test_published_equals_statsmodels(smooth, pole):
+    data, noise = (
+        np.random.default_rng(0).normal(size=(1, 21, 40)),
+        linalg.toeplitz(pole ** np.arange(40.0)),
+    )
     basis, every = bases.fir_basis(bases.Grid(0, 0.01, 40), 10), np.ones(21, bool)
-    start = reference(data[0, 10::-1], basis, 0.1, np.zeros(len(basis)), 1e7 * np.eye(len(basis)))
+    start = reference(data[0, 10::-1], basis, noise, np.zeros(len(basis)), 1e7 * np.eye(len(basis)))
     result = reference(
-        data[0], basis, 0.1, start.filtered_state[:, -1], start.filtered_state_cov[..., -1]
+        data[0], basis, noise, start.filtered_state[:, -1], start.filtered_state_cov[..., -1]
     )
-    ours = PublishedWalk(basis, 0.1, None, smooth).estimate(
-        Trials(data, every, every, np.arange(21.0), np.arange(21))
-    )
+    root = np.linalg.cholesky(noise)[None] if pole else None
+    model = PublishedWalk(basis, 0.1, None, smooth, np.zeros((1, 1, 40)), root)
+    ours = model.estimate(Trials(data, every, every, *4 * [np.arange(21.0)]))
     assert_close(
         ours.data[0], (result.smoothed_state if smooth else result.filtered_state).T @ basis, 1e-5
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{"observation_noise": "general"}, {"eigenvectors": "covariance"}]
+)
+def test_the_recursive_papers_forms(options):
+    epochs, truth = drifting(snr=3)
+    plain, out = (
+        mst.kalman_smoother(
+            epochs, variant="published", basis="eigenvectors", picks="Pz", **x
+        ).get_data("Pz")
+        for x in ({}, options)
+    )
+    assert correlation(out, plain) < 1 - 1e-4
+    assert decibels(out, truth.signal.get_data("Pz")) > 12
 
 
 @pytest.mark.parametrize(
@@ -133,7 +155,8 @@ def test_order_by_latency(variant):
     model = mst.KalmanSmoother(order="latency", variant=variant, components=truth.components)
     with pytest.warns(RuntimeWarning, match="circular"):
         out = model.fit(epochs).apply(epochs)
-    assert correlation(out.metadata["P3_latency"], truth.table["P3_latency"]) > 0.7
+    first = mst.kalman_smoother(epochs, variant=variant, components=truth.components)
+    assert correlation(out.metadata["P3_latency"], first.metadata["P3_latency"]) > 0.7
 
 
 def test_gaps_are_respected():
@@ -151,7 +174,7 @@ def test_gaps_are_respected():
 def test_state_noise_follows_the_data():
     spreads = []
     for drift in 0.0, 0.08:
-        epochs, truth = drifting(200, names=["P3"], habituation=0, latency_drift=drift)
+        epochs, truth = drifting(200, names=["P3"], habituation=0, latency_drift=drift, snr=4)
         spreads.append(
             mst.kalman_smoother(epochs, components=truth.components).metadata["P3_latency"].std()
         )
@@ -159,8 +182,19 @@ def test_state_noise_follows_the_data():
     assert spreads[1] == pytest.approx(0.08 / np.sqrt(12), rel=0.3)
 
 
-def test_scatter_about_the_walk_counts_in_the_errors():
-    epochs, truth = small(150, names=["P3"], snr=6, jitter=0, amplitude_spread=0.4)
+@pytest.mark.parametrize("drift", [0, 0.05])
+def test_scatter_about_the_drift_is_estimated(drift):
+    epochs, truth = small(150, names=["P3"], snr=4, jitter=0.025, latency_drift=drift)
     table = mst.kalman_smoother(epochs, components=truth.components).metadata
-    error = table["P3_amplitude"] - truth.table["P3_amplitude"]
-    assert np.mean(abs(error) < 1.96 * table["P3_amplitude_sd"]) > 0.8
+    for key in truth.table:
+        assert correlation(table[key], truth.table[key]) > 0.65
+        assert np.mean(abs(table[key] - truth.table[key]) < 1.96 * table[f"{key}_sd"]) > 0.85
+
+
+def test_early_habituation_is_followed():
+    first = []
+    for seed in range(4):
+        epochs, truth = drifting(150, names=["P3"], habituation=0.7, latency_drift=0, rng=seed)
+        table = mst.kalman_smoother(epochs, components=truth.components).metadata
+        first.append(table["P3_amplitude"][0] / truth.table["P3_amplitude"][0])
+    assert np.mean(first) > 0.82

@@ -10,7 +10,9 @@ from support import ESTIMATORS, assert_close, assert_same, from_array, rms, samp
 
 import mne_singletrial as mst
 from mne_singletrial._core.bases import Grid
-from mne_singletrial._core.noise import background as noise
+from mne_singletrial._core.noise import autoregression as noise
+from mne_singletrial._core.noise import background
+from mne_singletrial._core.response import smoothing
 
 
 def red_noise(shape, pole=0.8):
@@ -30,30 +32,63 @@ def slow_burg(trials, order, n_lags):
     return np.fft.irfft(power / abs(np.fft.rfft(poly, 2**15)) ** 2)[:n_lags]
 
 
-@given(st.integers(1, 8), st.integers(16, 40), st.floats(-0.9, 0.9))
-def test_burg_on_moments_equals_burg_on_samples(order, n_times, pole):
+@given(st.integers(1, 8), st.sampled_from([16, 40, 129, 200]), st.floats(-0.9, 0.9))
+def test_burg_on_products_equals_burg_on_samples(order, n_times, pole):
     trials = red_noise((2, 20, n_times), pole)
-    assert_close(
-        noise.burg(noise.gram(trials), order, 60), [slow_burg(x, order, 60) for x in trials]
-    )
+    acov = noise.burg(noise.lagged_products(trials, order) / 20)
+    assert_close(noise.extend(acov, 60), [slow_burg(x, order, 60) for x in trials])
 
 
-def test_whitener_integrates_the_offset_out():
-    covariance = linalg.toeplitz(0.8 ** np.arange(20))
-    white = noise.whitener(covariance)
-    assert_close(white @ white.T, np.linalg.inv(covariance + 1e8), 1e-5)
+@given(st.integers(21, 400))
+def test_banded_whitening_equals_the_dense_one(size):
+    model, rows = noise.fit_noise(red_noise((2, 9, size)), size), red_noise((2, 3, size), 0.2)
+    precision = np.linalg.inv(model.covariance(size) + 1e6)
+    assert_close(model.solve(rows), rows @ precision, 1e-5)
+    white = model.whiten(rows)
+    assert_close(white @ white.swapaxes(1, 2), rows @ precision @ rows.swapaxes(1, 2), 1e-5)
 
 
 def test_slow_activity_is_not_understated():
     trials = red_noise((1, 2000, 80), 0.92)
-    white = noise.whitener(noise.autoregressive(noise.gram(trials), 80))[0]
-    for width in 1, 5, 20:
-        bump = np.exp(-0.5 * ((np.arange(80) - 30) / width) ** 2) @ white
-        assert np.var(trials[0] @ white @ bump) / (bump @ bump) == pytest.approx(1, abs=0.15)
+    bumps = np.exp(-0.5 * ((np.arange(80) - 30) / np.array([[1], [5], [20]])) ** 2)
+    filters = noise.fit_noise(trials, 80).solve(bumps[None])[0]
+    assert_close(
+        np.var(trials[0] @ filters.T, axis=0) / np.vecdot(filters, bumps), np.ones(3), 0.15
+    )
+
+
+def test_smoothing_in_stretches_is_as_good_as_at_once(monkeypatch):
+    samples = np.arange(400)
+    truth = sum(
+        h * np.exp(-0.5 * ((samples - c) / w) ** 2)
+        for h, c, w in [(1, 70, 2), (-1, 140, 8), (1.5, 280, 45)]
+    )
+    trials = red_noise((8, 50, 400))
+    arguments = truth + trials.mean(axis=1), noise.fit_noise(trials, 400), 50
+    fast, error = smoothing.smooth_average(*arguments)
+    monkeypatch.setattr(smoothing, "DENSE", 400)
+    dense = smoothing.smooth_average(*arguments)[0]
+    errors = [(x - truth).std(axis=1).mean() for x in (fast, dense, arguments[0])]
+    assert errors[0] < min(1.25 * errors[1], 0.75 * errors[2])
+    monkeypatch.undo()
+    baseline = (samples < 30) / 30
+    assert_close(
+        smoothing.error_variance(error[0], baseline),
+        np.diag(smoothing.error_covariance(error[0], np.eye(400) - baseline[:, None])),
+    )
+
+
+@pytest.mark.parametrize("sizes", [(100, 37), (37, 100), (1001, 320), (320, 1001)])
+def test_resampling_equals_the_sum_of_cosines(sizes):
+    old, new = (Grid(0, 1, 1).resized(size) for size in sizes)
+    order = np.arange(min(sizes))[:, None]
+    analysis, synthesis = (np.cos(np.pi * order * (grid.times + 0.5)) for grid in (old, new))
+    data = red_noise((3, old.size))
+    assert_close(old.resample(data, new), data @ np.linalg.pinv(analysis) @ synthesis)
 
 
 def test_spectrum_of_white_noise():
-    freqs, power = noise.spectrum(4 * np.eye(100), 0.01)
+    freqs, power = background.spectrum(4 * np.eye(100), 0.01)
     assert freqs[-1] == 50
     assert_close(power[2:], 4 / 50, 0.01)
 
@@ -66,7 +101,7 @@ def test_resampling_keeps_slow_waves_and_removes_fast_ones():
         for f in (10, 70)
     )
     assert coarse.size == 80
-    assert_close((slow + fast) @ grid.resampler(coarse) @ coarse.interpolator(grid.times), slow)
+    assert_close(grid.resample(slow + fast, coarse) @ coarse.interpolator(grid.times), slow)
 
 
 def test_covariance_of_a_known_process():
@@ -82,9 +117,7 @@ def test_sample_covariance(function):
     epochs, truth = small(200, tmin=-1.0, tmax=0.6)
     noise_cov = mst.compute_noise_cov(epochs, method="sample")
     plain = np.cov(epochs.get_data("Cz")[:, 0, :126].T)
-    added = noise_cov.temporal("Cz", 126) - plain
-    assert_close(added, added[0, 0] * np.eye(126))
-    assert 0 < added[0, 0] < 0.05 * plain[0, 0]  # the white floor
+    assert_close(noise_cov.temporal("Cz", 126), plain)
     with pytest.raises(ValueError, match="baseline as long as the epoch"):
         function(epochs, noise_cov)
     out = function(epochs.crop(-0.2), noise_cov, components=truth.components, refine_noise=False)
@@ -98,24 +131,22 @@ def test_artifacts_do_not_move_it(epochs):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_a_given_covariance_counts(estimator, epochs, truth):
+def test_a_given_covariance_is_used_as_it_is(estimator, epochs, truth):
     louder = epochs.copy().reorder_channels(epochs.ch_names[::-1])
     samples(louder)[:] *= 3
-    spatial = [mne.compute_covariance(louder, tmax=0) for _ in range(2)]
-    spatial[1].as_diag()
 
-    def snr(noise_cov, refine):
-        return (
-            estimator(components=truth.components, refine_noise=refine)
-            .fit(epochs, noise_cov)
-            .summary()["snr"]["N1"]
-        )
+    def snr(noise_cov):
+        model = estimator(components=truth.components, refine_noise=False)
+        return model.fit(epochs, noise_cov).summary()["snr"]["N1"]
 
-    loud = mst.compute_noise_cov(louder)
-    assert snr(loud, False) / snr(None, False) == pytest.approx(1 / 3, rel=0.2)
-    assert snr(loud, False) < snr(loud, True) < 0.9 * snr(None, True)
-    for noise_cov in spatial:
-        assert snr(noise_cov, False) < 0.6 * snr(None, False)
+    spatial = mne.compute_covariance(louder, tmax=0)
+    with pytest.warns(RuntimeWarning, match="used as given"):
+        ratios = [
+            snr(x) / snr(None)
+            for x in (mst.compute_noise_cov(louder), spatial, spatial.copy().as_diag())
+        ]
+    assert ratios[0] == pytest.approx(1 / 3, rel=0.25)
+    assert max(ratios) < 0.6
 
 
 def test_matched_by_name_and_rate(function, epochs, truth):

@@ -42,7 +42,7 @@ def hardly_moved(out, reference, rows):
 
 def test_columns_and_values(run, epochs, truth):
     out = run(epochs)
-    keys = [*VALUES, "unit", "channel", "quality"]
+    keys = [*VALUES, "unit", "channel", "quality", "amplitude_unshrunk", "amplitude_unshrunk_se"]
     assert list(out.metadata) == ["condition"] + [f"{n}_{k}" for n in ("N1", "P3") for k in keys]
     assert set(out.metadata["P3_unit"]) == {"µV"}
     assert set(out.metadata["P3_channel"]) == {truth.components[1].ch_name}
@@ -84,7 +84,9 @@ def test_projectors(run, epochs, truth, proj, tmp_path):
 def test_part_of_a_projector(run, epochs, truth, tmp_path):
     picks = [component.ch_name for component in truth.components] + ["O2"]
     epochs.set_eeg_reference(projection=True).apply_proj()
-    for out in run(epochs, picks=picks), run(epochs.copy().pick(picks)):
+    with pytest.warns(RuntimeWarning, match="projector.*removed.*set_eeg_reference"):
+        outputs = run(epochs, picks=picks), run(epochs.copy().pick(picks))
+    for out in outputs:
         assert_same(reread(out, tmp_path), out)
         assert_found(out, truth.table)
 

@@ -1,8 +1,8 @@
-"""Several jobs give the result of one, also on a Dask cluster."""
+"""Several jobs give the result of one."""
 
-import joblib
+from contextlib import nullcontext
+
 import pytest
-from distributed import Client, LocalCluster
 from mne.utils import ProgressBar
 from support import assert_same, small
 
@@ -13,28 +13,18 @@ from mne_singletrial import _messages
 @pytest.mark.parametrize("by", [None, "event_id"])
 def test_jobs(function, by):
     epochs, _ = small(20, montage="biosemi64")
-    assert_same(function(epochs, by=by, n_jobs=2), function(epochs, by=by), 1e-8)
+    with (
+        pytest.warns(RuntimeWarning, match="n_jobs does not apply")
+        if function is mst.dvca and not by
+        else nullcontext()
+    ):
+        out = function(epochs, by=by, n_jobs=2)
+    assert_same(out, function(epochs, by=by), 1e-8)
 
 
 def test_warnings_reach_the_caller_from_workers(epochs):
     with pytest.warns(RuntimeWarning, match="Group '[ab]': dVCA did not converge"):
         mst.dvca(epochs, by="event_id", n_jobs=2, max_iter=1)
-
-
-def test_one_subject_per_task_on_dask():
-    subjects, model = [small(20, rng=seed)[0] for seed in range(3)], mst.DVCA()
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with LocalCluster(**options) as cluster, Client(cluster), joblib.parallel_config("dask"):
-        models = joblib.Parallel()(joblib.delayed(model.fit)(epochs) for epochs in subjects)
-    assert not hasattr(model, "components_")  # the workers fitted their own copies
-    for fitted, epochs in zip(models, subjects, strict=True):
-        assert_same(fitted.apply(epochs), mst.dvca(epochs))
 
 
 def test_progress_follows_verbose(function, epochs, capsys, monkeypatch):

@@ -11,7 +11,7 @@ import mne_singletrial as mst
 every_method = pytest.mark.parametrize(
     ("method", "kind"), [(f, v) for f in FUNCTIONS for v in VARIANTS]
 )
-tolerant = ("did not converge", "fitted away")
+tolerant = ("did not converge",)
 
 
 @st.composite
@@ -70,7 +70,7 @@ def test_symmetries(method, kind, case):
     check(
         estimate(method, kind, -1e3 * data, sfreq, tmin, "neg"),
         -1e3 * trials,
-        values * [[1], [1], [-1e3], [1e3]],
+        values * [[1], [1], [-1e3], [1e3], [-1e3], [1e3]],
     )
     order = rng.permutation(data.shape[1])
     check(

@@ -22,7 +22,7 @@ from mne_singletrial import Component
         ({"components": [Component("P3", 0.3, 0.6)] * 2}, "same name"),
         ({"picks": ["Fp1"]}, "not picked"),
         ({"picks": ["Pz", "cz"]}, "Did you mean 'Cz'"),
-        ({"picks": "grad"}, "no channel or channel type 'grad'"),
+        ({"picks": "grad"}, "no good channel"),
         ({"by": "Condition"}, "Did you mean 'condition'"),
         ({"variant": "paper"}, "Choose from: 'adaptive', 'published'"),
         ({"h_freq": -1}, "h_freq must be a number above 0"),
@@ -116,8 +116,13 @@ def test_too_many_values_are_refused_before_loading(function):
 
 
 def test_too_long_epochs_are_refused(function):
-    with pytest.raises(ValueError, match=r"size limit.*Crop or decimate"):
-        function(from_array(np.random.default_rng(0).normal(size=(6, 1, 6000)), 100, -1))
+    with pytest.raises(ValueError, match=r"size limit.*shorter Epochs"):
+        function(from_array(np.random.default_rng(0).normal(size=(6, 1, 24000)), 100, -1))
+    with pytest.raises(ValueError, match=r"size limit.*variant='adaptive'"):
+        function(
+            from_array(np.random.default_rng(0).normal(size=(6, 1, 6000)), 100, -1),
+            variant="published",
+        )
 
 
 def test_no_clear_peak(function):

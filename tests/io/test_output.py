@@ -8,7 +8,16 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from support import ESTIMATORS, FUNCTIONS, assert_close, assert_same, correlation, reread, small
+from support import (
+    ESTIMATORS,
+    FUNCTIONS,
+    allowing,
+    assert_close,
+    assert_same,
+    correlation,
+    reread,
+    small,
+)
 
 import mne_singletrial as mst
 
@@ -94,7 +103,8 @@ def test_apply_to_new_trials(make):
     out = model.apply(others)
     assert out.ch_names == others.ch_names
     assert correlation(out.metadata["P3_latency"], truth.table["P3_latency"][1::2]) > 0.4
-    assert np.isfinite(model.apply(epochs[1]).metadata["P3_latency"]).all()
+    with allowing("use update"):
+        assert np.isfinite(model.apply(epochs[1]).metadata["P3_latency"]).all()
     assert_close(model.residuals(others).get_data() + out.get_data(), others.get_data())
 
 

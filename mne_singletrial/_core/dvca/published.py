@@ -20,6 +20,7 @@ class Part:
     shape: Array  # (n_times + n_shifts - 1,), s_n, padded so that nothing wraps around
     amplitudes: Array  # (n_trials,), alpha_n
     offsets: Array  # (n_trials,), where each trial starts in `shape`; falls as tau_n grows
+    limits: tuple[float, float]  # the cutoffs of the amplitudes' uniform prior
 
     def trials(self, n_times: int) -> Array:
         """Give the scaled and shifted waveshapes, shape (n_trials, n_times)."""
@@ -35,7 +36,8 @@ class Part:
         self.offsets = (
             self.amplitudes[:, None] * (2 * score - self.amplitudes[:, None] * energy)
         ).argmax(axis=1)
-        self.amplitudes = score[np.arange(len(score)), self.offsets] / energy[self.offsets]
+        best = score[np.arange(len(score)), self.offsets] / energy[self.offsets]
+        self.amplitudes = np.clip(best, *self.limits)
 
     def fit_shape(self, traces: Array) -> None:
         """Update the waveshape (Eq. 12), with the mean amplitude brought to 1."""
@@ -145,7 +147,9 @@ class PublishedDecomposition:
         return Estimate(predict(parts, trials.data), points=points, courses=courses)
 
 
-def start_part(average: Array, times: Array, target: Target, n_trials: int) -> Part:
+def start_part(
+    average: Array, times: Array, target: Target, n_trials: int, limits: tuple[float, float]
+) -> Part:
     """Start from the average's local shape. Shifts keep its peak inside the window."""
     step = times[1] - times[0]
     trace = target.row @ average
@@ -157,14 +161,22 @@ def start_part(average: Array, times: Array, target: Target, n_trials: int) -> P
     n_earlier, n_later = peak - inside[0], inside[-1] - peak
     coupling = average @ shape / (shape @ shape + 1e-30)
     return Part(
-        coupling, np.pad(shape, (n_later, n_earlier)), np.ones(n_trials), np.full(n_trials, n_later)
+        coupling,
+        np.pad(shape, (n_later, n_earlier)),
+        np.ones(n_trials),
+        np.full(n_trials, n_later),
+        limits,
     )
 
 
-def fit_published(problem: Problem, max_iter: int, tol: float) -> PublishedDecomposition:
+def fit_published(
+    problem: Problem, max_iter: int, tol: float, limits: tuple[float, float]
+) -> PublishedDecomposition:
     """Iterate Eqs. 19, 13, 12 and 16 until Q falls by less than ``tol`` of itself."""
     data, times = problem.trials.data, problem.grid.times
-    parts = [start_part(data.mean(axis=1), times, t, data.shape[1]) for t in problem.targets]
+    parts = [
+        start_part(data.mean(axis=1), times, t, data.shape[1], limits) for t in problem.targets
+    ]
     flat = data.reshape(len(data), -1)
     power = np.vdot(flat, flat)
     misfits = [1.0]

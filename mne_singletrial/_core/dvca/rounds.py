@@ -1,110 +1,241 @@
-"""Fitting adaptive dVCA: rounds of sources, remainder and noise."""
+"""Fitting adaptive dVCA: sources, trials and prior in turn, under a first and a refined noise."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import Array
-from ..noise.background import deviations, mix
-from ..noise.whitening import channel_basis, fit_whitening
+from ..bases import advance
+from ..noise.background import mix
+from ..noise.whitening import channel_basis
 from ..problem import Problem
-from ..response.average import response_prior, wiener
-from ..subspace.evidence import probe
+from ..subspace.evidence import Detector, probe
 from .adaptive import Decomposition
-from .start import find_starts, start_sources
-from .state import Source, State
-from .waveshape import Waveshape
+from .beliefs import Beliefs, Prior, Scores, sweep
+from .details import fit_details
+from .mixtures import Mixtures
+from .patterns import fit_pattern
+from .sources import Sources
+from .spectra import Circle, overlap, superpose
+from .start import Search
+from .views import fit_view
 
-SPARSITY = 2.5  # of the remainder, which adds its noise to every trial
+MAX_INTERFERENCES = 3
+PATIENCE = 15  # iterations, within which most fits converge
+MAX_ROUNDS = 4  # of refining the noise
+SETTLED = 2.5  # a round's gain in the sources' whitened energy, below which no other is needed
+EARLY = 6  # iterations under the first noise, which still holds the response's variation
 
 
-def iterate(
-    state: State, times: Array, gain: Array | None, n_targets: int, max_iter: int, tol: float
-) -> tuple[Array, list[float]]:
-    """Update the sources in turn until the targets' latencies and sizes change less than ``tol``.
+@dataclass
+class State:
+    """A fit in progress."""
 
-    ``gain`` filters the mean residual into the remainder. Returns the sources' mean
-    posterior covariances and each iteration's largest move.
-    """
-    bases = [s.shape.basis(times - s.latencies[:, None]) for s in state.sources]
-    doubt, changes = np.zeros((len(bases), len(times), len(times))), np.zeros(len(bases))
-    previous = np.array([np.full(len(state.weights), s.centre) for s in state.sources])
-    moves: list[float] = []
-    while len(moves) < max_iter and (len(moves) < 3 or moves[-1] > tol):
-        if gain is not None:
-            state.remainder = (state.mean_residual()[:, None] @ gain)[:, 0]
-        for index, (source, basis) in enumerate(zip(state.sources, bases, strict=True)):
-            size = source.size
-            latency, doubt[index] = state.update(index, basis)
-            # The median ignores sharp posteriors that hop between two candidate latencies.
-            shift = np.median(abs(latency - previous[index])) / source.shape.width
-            changes[index] = max(shift, abs(source.size - size) / (size + 0.1))
-            previous[index] = latency
-        moves.append(float(changes[:n_targets].max(initial=0)))
-    return doubt, moves
+    mixtures: Mixtures
+    data: Array  # from `Mixtures.weigh`
+    weights: Array  # (n_trials,)
+    clocks: Array  # see `Scores`
+    sources: Sources
+    named: Array  # the source of each ordinary target
+    prior: Prior
+    beliefs: Beliefs
+    used: Array  # the courses that the sources were last fitted to
+
+    @property
+    def precision(self) -> Array:
+        """The noise's precision, (n_freqs, n_mixtures)."""
+        return self.sources.circle.precision(self.mixtures.rest.noise)
+
+    @property
+    def energy(self) -> float:
+        """The sources' whitened energy in one trial."""
+        return float(np.sum(abs(self.sources.spectra) ** 2 * self.precision[:, None]))
+
+    def statistics(self, covariances: Array) -> tuple[Array, Array, Array]:
+        """Give what the sources' updates need, from trials with these posterior ``covariances``."""
+        sums = (self.weights * self.beliefs.courses.conj()) @ self.data.swapaxes(1, 2)
+        moments = self.beliefs.moments(
+            self.weights, covariances.mean(axis=0), self.sources.circle.omega
+        )
+        return sums, moments, self.precision
+
+    def iterate(self, max_iter: int, tol: float) -> list[float]:
+        """Iterate until the named sources change less than ``tol``; give the changes."""
+        circle, places, precision = self.sources.circle, self.sources.places, self.precision
+        typical = Prior.typical(places, self.named)
+        means, covariances = self.beliefs.joint(self.prior)
+        size, changes = np.zeros(len(places.widths)), []
+        for step in range(max_iter if len(size) else 0):
+            # Gains that are too large would pass their scale to the source only slowly.
+            unit = np.where(np.arange(means.shape[1]) % 2, means.mean(axis=0).clip(1), 1)
+            self.beliefs, covariances = (
+                self.beliefs.rescaled(unit[1::2]),
+                covariances / np.outer(unit, unit),
+            )
+            self.prior = replace(
+                self.prior, covariance=self.prior.covariance / np.outer(unit, unit)
+            )
+            self.used = self.beliefs.courses
+            sources, statistics = self.sources, self.statistics(covariances)
+            if step:  # the cores have the first claim
+                sources = sources.with_bumps(*statistics) if step == 1 else sources.relearn()
+            self.sources = sources.update_maps(*statistics).update_shapes(*statistics)
+
+            spectra = self.sources.spectra
+            match = spectra.conj() @ self.data - self.sources.leverage(precision) @ self.used
+            scores = Scores(circle, match, overlap(spectra, precision), self.weights, self.clocks)
+            before, size_before = means - self.prior.mean, size
+            beliefs, means, misfit = sweep(self.beliefs, self.prior, scores)
+            if step >= PATIENCE:  # shorter steps end a cycle
+                beliefs = self.beliefs.toward(beliefs, PATIENCE / (step + PATIENCE))
+                means = beliefs.joint(self.prior)[0]
+            self.beliefs = beliefs
+            covariances = self.beliefs.covariance(self.prior, scores.information(self.used))
+            self.prior = self.prior.update(means, covariances, misfit, typical)
+
+            # The median ignores sharp posteriors that hop between two modes.
+            shift = np.median(abs(means - self.prior.mean - before), axis=0)[::2] / places.widths
+            size = np.sqrt(np.diagonal(scores.overlap, 0, 1, 2).real.sum(axis=0))
+            change = np.maximum(shift, abs(size - size_before) / (np.linalg.norm(size) + 1))
+            changes.append(float(change[self.named].max(initial=0)))
+            if step >= 2 and changes[-1] <= tol:
+                break
+        return changes or [0.0]
+
+    def refine(self, problem: Problem, basis: Array) -> None:
+        """Learn the noise from what the sources leave, and centre each core on its peak."""
+        circle = self.sources.circle
+        courses = self.beliefs.courses
+        backward = self.mixtures.backward
+        spectra, maps = self.sources.spectra @ backward.T, backward @ self.sources.maps.mean
+        doubt = spectra * np.sqrt((self.beliefs.doubt**2).mean(axis=2, keepdims=True))
+        expected = superpose(spectra, courses)
+        residuals = problem.trials.data - circle.epoch(expected)
+        self.mixtures = Mixtures.fit(
+            problem, basis, self.mixtures.away, residuals, circle.epoch(doubt.swapaxes(1, 2))
+        )
+        forward = self.mixtures.forward
+        expected = superpose(spectra @ forward.T, courses)
+        self.data, self.weights = self.mixtures.weigh(
+            problem.trials, circle, expected, forward @ residuals.mean(axis=1)
+        )
+        self.sources = Sources.start(
+            self.sources.sharpened(), circle, forward @ maps[:, : len(self.clocks[0])], self.named
+        )
+
+    def settle(self, problem: Problem, basis: Array, max_iter: int, tol: float) -> list[float]:
+        """Refine the noise and iterate; again, if it had held much of the response."""
+        for _ in range(MAX_ROUNDS):
+            before = self.energy
+            self.refine(problem, basis)
+            changes = self.iterate(max_iter, tol)
+            if self.energy <= SETTLED * before:
+                break
+        return changes
+
+
+def start(problem: Problem, basis: Array, detectors: list[Detector]) -> State:
+    """Place the sources on the whitened average, and give every trial their typical prior."""
+    trials, away = problem.trials, np.zeros((0, len(problem.trials.data)))
+    circle = Circle.around(problem.grid, np.nanmax(abs(trials.delays)))
+    clocks = circle.clocks(trials.delays)
+    pairs = [x for x in zip(problem.targets, detectors, strict=True) if not x[0].is_pattern]
+    while True:
+        mixtures = Mixtures.fit(problem, basis, away, trials.data, None)
+        precision = circle.precision(mixtures.rest.noise)
+        average = mixtures.forward @ trials.data.mean(axis=1)
+        data, weights = mixtures.weigh(trials, circle, circle.closed(average)[..., None])
+        averages = (weights * clocks.conj() @ data.swapaxes(1, 2)).swapaxes(0, 1) / weights.sum()
+        search = Search(circle, precision, averages, weights.sum())
+        room = len(away) < min(MAX_INTERFERENCES, len(basis) - len(problem.targets))
+        found = (
+            search.interference(problem.targets, data, mixtures.backward)
+            if pairs and room
+            else None
+        )
+        if found is None:
+            break
+        away = np.r_[away, [found]]
+    places = search.unnamed(search.named(pairs))
+    order = np.lexsort((places.widths, places.centres))  # so that the user's order changes nothing
+    places, named = places.select(order), np.argsort(order)[: len(pairs)]
+    sources = Sources.start(places, circle, search.fit(places)[0], named)
+    prior, clocks = Prior.typical(places, named), clocks[:, places.clocks]
+    beliefs = Beliefs.before_data(prior, circle, clocks)
+    return State(mixtures, data, weights, clocks, sources, named, prior, beliefs, beliefs.courses)
 
 
 def fit_decomposition(
     problem: Problem, max_iter: int, tol: float, progress: Callable[[range], Iterable[int]] = iter
 ) -> Decomposition:
-    """Fit the sources in three rounds.
+    """Fit the sources, then prepare to read each target from them."""
+    trials = problem.trials
+    targets = problem.targets
+    basis = channel_basis(problem.trials.data, problem.background)
+    traces = mix(problem.rows, trials.data)
+    for trace, target in zip(traces, targets, strict=True):
+        if target.clock:
+            trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
+    errors = np.zeros(0)
+    detectors: list[Detector] = []
+    if targets:
+        channels, detectors = probe(problem, traces)
+        errors = channels.mean_error
 
-    The first has no remainder, so that the sources claim their part of the average.
-    Each later round starts from the noise that the one before it left.
-    """
-    data, times = problem.trials.data, problem.grid.times
-    _, n_trials, n_times = data.shape
-    detectors = probe(problem)[1] if problem.targets else []
-    starts = find_starts(problem, detectors)
-    basis = channel_basis(data, problem.background)
-    couplings, doubt = np.zeros((len(starts), len(data))), np.zeros((len(starts), n_times, n_times))
-    expected = np.zeros((len(starts), n_trials, n_times))
-    sources: list[Source] = []
-    for round_ in progress(range(3)):
-        residuals = deviations(data - mix(couplings.T, expected))
-        whitening = fit_whitening(problem.background, basis, residuals, couplings, doubt)
-        state = State(data, whitening, sources, expected, np.zeros((len(basis), n_times)))
-        state.weights = whitening.weights(mix(whitening.forward, residuals))
-        total = state.weights.sum()
-        for source, coupling in zip(sources, couplings, strict=False):
-            source.coupling, source.influence = whitening.forward @ coupling, 0.0
-            if round_ == 1:  # the average was wider than the trials, by their jitter
-                source.centre += source.shape.peak[0]
-                source.shape = Waveshape.bump(
-                    np.clip(
-                        source.shape.half_width(),
-                        0.8 * problem.grid.step,
-                        1.25 * source.shape.width,
-                    )
-                )
-        if round_ == 0:
-            sources += start_sources(
-                state.weights @ state.data / total, whitening.precision, times, starts
-            )
-            for source, trials in zip(sources, expected, strict=True):
-                trials[:] = source.shape(times - source.centre)
-            gain = None
-        else:
-            prior = response_prior(state.mean_residual(), whitening.covariance / total, SPARSITY)
-            gain, error = wiener(prior, whitening.white * np.sqrt(total))
-        limits = (max_iter, tol) if round_ == 2 else (min(max_iter, 10), 2 * tol)
-        doubt, moves = iterate(state, times, gain, len(detectors), *limits)
-        couplings = state.couplings @ whitening.backward.T
-    for index, source in enumerate(sources[: len(detectors)]):
-        waves = source.shape(times - source.latencies[:, None])
-        likelihood = state.likelihood(source.latencies, waves, *state.matched(index))
-        source.share = likelihood.share(source.centre, source.jitter)
-    variance = abs(np.diagonal(error, 0, 1, 2))
-    return Decomposition(
-        sources,
-        whitening,
-        state.remainder,
-        variance,
-        expected.mean(axis=1),
-        problem.trials.keys,
-        times,
-        problem.rebase,
-        problem.targets,
-        detectors,
-        moves,
+    state = start(problem, basis, detectors)
+    for refined in progress(range(2)):
+        changes = (
+            state.settle(problem, basis, max_iter, tol)
+            if refined
+            else state.iterate(min(max_iter, EARLY), tol)
+        )
+
+    statistics = state.statistics(state.beliefs.joint(state.prior)[1])
+    sources = state.sources.unshrunk(*statistics)
+    ordinary = dict(
+        zip(state.named.tolist(), (t for t in targets if not t.is_pattern), strict=True)
     )
+    details = fit_details(
+        ordinary, sources, state.mixtures, state.beliefs, state.weights, *statistics[:2]
+    )
+    spectra = sources.spectra + details.spectra
+    mixtures = state.mixtures.settled(problem, sources.circle, spectra, state.beliefs.courses)
+    model = Decomposition(
+        sources.circle,
+        mixtures,
+        state.sources.spectra,
+        spectra,
+        sources.cores(state.named),
+        sources.places.clocks,
+        state.sources.leverage(state.precision),
+        state.prior,
+        trials.keys,
+        state.beliefs,
+        state.used,
+        [],
+        problem.baseline,
+        changes,
+    )
+    inference = model.conclude(trials, state.data, state.weights, state.beliefs)
+    named = iter(state.named)
+    views = [
+        fit_pattern(
+            target, trials.labels[:, index], inference, mixtures, model.cores, problem.baseline
+        )
+        if target.is_pattern
+        else fit_view(
+            target,
+            detectors[index],
+            errors[index],
+            next(named),
+            state.named,
+            sources,
+            details,
+            mixtures,
+            inference,
+            problem.baseline,
+        )
+        for index, target in enumerate(targets)
+    ]
+    return replace(model, views=views)

@@ -8,7 +8,9 @@ from .. import Array
 from ..problem import Trials
 from ..subspace.adaptive import Posterior, Subspace
 
-N_AXES = 4  # kinds differ along the leading axes of the subspace
+N_AXES = 4  # kinds are looked for along the leading axes of the subspace
+N_REFINEMENTS = 3  # of the kinds that are found, on all axes
+SCALES = np.geomspace(1 / 64, 4, 9)  # of the variance within one kind, relative to that within all
 
 
 def normalise(log_joint: Array, axis: int) -> tuple[Array, Array]:
@@ -28,10 +30,10 @@ class Kinds:
     rotation: Array  # (n_channels, n_axes, n_axes), makes the covariance diagonal
     variances: Array  # (n_channels, n_axes), of the signal within a kind
 
-    def memberships(self, scores: Array, weights: Array) -> tuple[Array, Array]:
+    def memberships(self, scores: Array) -> tuple[Array, Array]:
         """Posteriors (n_channels, n_kinds, n_trials), and each channel's log likelihood."""
         scores = scores @ self.rotation
-        precision = weights / (1 + weights * self.variances[:, None])
+        precision = 1 / (1 + self.variances[:, None])
         scaled = (precision * scores).swapaxes(1, 2)
         log_joint = self.means @ scaled - self.means**2 @ precision.swapaxes(1, 2) / 2
         log_shares = np.log(
@@ -58,9 +60,7 @@ def expectation_maximisation(
 ) -> tuple[Array, Array]:
     """Improve the memberships; also give each channel's final log likelihood."""
     for _ in range(n_iter):
-        memberships, likelihood = update_kinds(scores, memberships).memberships(
-            scores, np.ones((1, 1, 1))
-        )
+        memberships, likelihood = update_kinds(scores, memberships).memberships(scores)
     return memberships, likelihood
 
 
@@ -81,46 +81,79 @@ def split_kinds(scores: Array, n_kinds: int, most: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Mixture:
-    """Kinds of response on the leading axes of a subspace."""
+    """Kinds of response, each a Gaussian that is diagonal on the axes of a subspace."""
 
     subspace: Subspace
-    kinds: Kinds
+    shares: Array  # (n_channels, n_kinds); 0 for a kind that a channel does not use
+    means: Array  # (n_channels, n_kinds, n_axes)
+    variances: Array  # like means
 
-    def memberships(self, trials: Trials) -> Array:
+    @property
+    def waveforms(self) -> Array:
+        """The kinds' means, shape (n_channels, n_kinds, n_times)."""
+        return self.subspace.mean[:, None] + self.means @ self.subspace.axes
+
+    def memberships(self, scores: Array, weights: Array) -> Array:
         """Give the probability of each kind, shape (n_channels, n_kinds, n_trials)."""
-        scores, weights = self.subspace.project(trials)
-        return self.kinds.memberships(scores[..., :N_AXES], weights)[0]
+        log_joint = log_density(scores[:, None] - self.means[:, :, None], self.variances, weights)
+        return (
+            normalise(log_joint + np.log(self.shares + 1e-300)[..., None], axis=1)[0]
+            * (self.shares > 0)[..., None]
+        )
 
     def posterior(self, trials: Trials) -> Posterior:
         """Shrink each trial toward its kinds, and match the moments of the result."""
-        model, kinds = self.subspace, self.kinds
-        scores, weights = model.project(trials)
-        memberships = kinds.memberships(scores[..., :N_AXES], weights)[0].swapaxes(1, 2)
-        leading = kinds.rotation.swapaxes(1, 2) @ model.axes[:, :N_AXES]
-        prior = np.c_[kinds.variances, model.variances[:, N_AXES:]][:, None]
-        variances = prior / (1 + weights * prior)
-        scores[..., :N_AXES] = scores[..., :N_AXES] @ kinds.rotation
-        scores *= variances * weights
-        pull = (variances / prior)[..., :N_AXES]
-        scores[..., :N_AXES] += pull * (memberships @ kinds.means)
-        # Doubt between two kinds is variance along the difference of their estimates.
-        a, b = np.triu_indices(memberships.shape[-1], 1)
-        differences = (kinds.means[:, a] - kinds.means[:, b]) / (1 + kinds.variances[:, None])
-        doubt = memberships[..., a] * memberships[..., b]
-        return Posterior(
-            model.mean,
-            model.mean_error,
-            np.concatenate([leading, model.axes[:, N_AXES:], differences @ leading], axis=1),
-            np.concatenate([scores, np.zeros_like(doubt)], axis=2),
-            np.concatenate([variances, doubt], axis=2),
+        scores, weights = self.subspace.project(trials)
+        plain, several = self.subspace.shrink(scores, weights), self.shares[:, 0] < 1
+        own = Mixture(
+            self.subspace, self.shares[several], self.means[several], self.variances[several]
         )
+        scores, weights = scores[several], weights[several]
+        memberships, means = own.memberships(scores, weights)[..., None], own.means[:, :, None]
+        variances = own.variances[:, :, None] / (1 + weights[:, None] * own.variances[:, :, None])
+        means = means + variances * weights[:, None] * (scores[:, None] - means)
+        plain.scores[several] = mean = (memberships * means).sum(axis=1)
+        plain.variances[several] = (memberships * (variances + (means - mean[:, None]) ** 2)).sum(
+            axis=1
+        )
+        return plain
+
+
+def log_density(errors: Array, variances: Array, weights: Array) -> Array:
+    """Give that of ``errors`` (n_channels, n_kinds, n_trials, n_axes), up to a constant."""
+    total = 1 + weights[:, None] * variances[:, :, None]
+    return -(weights[:, None] * errors**2 / total + np.log(total)).sum(axis=-1) / 2
+
+
+def describe_kinds(
+    scores: Array, weights: Array, memberships: Array, prior: Array
+) -> tuple[Array, Array]:
+    """Give each kind's mean and variances on all axes, of overall variance ``prior``.
+
+    Each kind scales the common variances: trials without a response, for one, hardly vary.
+    """
+    counts = memberships @ weights
+    means = memberships @ (weights * scores) / (counts + 1 / prior[:, None])
+    errors, share = scores[:, None] - means[:, :, None], memberships[..., None] * weights[:, None]
+    within = ((share * errors**2).sum(axis=(1, 2)) - scores.shape[1]) / counts.sum(axis=1)
+    # The variance within a kind is not known to be below its sampling error.
+    within = np.minimum(np.maximum(within, np.sqrt(2 / scores.shape[1])), prior)[:, None]
+    log_weight = np.array(
+        [np.vecdot(memberships, log_density(errors, x * within, weights)) for x in SCALES]
+    )
+    return means, within * np.tensordot(SCALES, normalise(log_weight, axis=0)[0], 1)[..., None]
 
 
 def fit_mixture(
     model: Subspace, trials: Trials, n_kinds: int | None = None, most: int = 5
 ) -> Mixture:
     """Fit ``n_kinds``, or add kinds to each channel for as long as its BIC improves."""
-    scores = np.ascontiguousarray(model.project(trials)[0][..., :N_AXES])
+    all_scores, weights = model.project(trials)
+    # A loud trial is brought to the usual spread, or it would make a kind of its own.
+    leading = model.variances[:, :N_AXES]
+    scores = all_scores[..., :N_AXES] * np.sqrt(
+        (1 + leading[:, None]) / (1 / weights + leading[:, None])
+    )
     n_channels, n_trials, _ = scores.shape
     most = n_kinds or min(most, n_trials // 5)
     memberships, bic = split_kinds(scores, n_kinds or 1, most)
@@ -132,19 +165,22 @@ def fit_mixture(
         growing = growing[better | (size == 2)]  # three kinds in a row can hide from two
         if not len(growing):
             break
-    by_share = np.argsort(-memberships.sum(axis=2))[..., None]
-    kinds = update_kinds(scores, np.take_along_axis(memberships, by_share, axis=1))
-    # One kind is the subspace model, whose variances are better regularised. With more,
-    # the variance within a kind is not known to be below its sampling error.
-    single = kinds.shares[:, 1:].sum(axis=1, keepdims=True) == 0
-    leading = model.variances[:, :N_AXES]
-    floor = np.minimum(np.sqrt(2 / n_trials), (leading[:, None] @ kinds.rotation**2)[:, 0])
-    return Mixture(
-        model,
-        Kinds(
-            kinds.shares,
-            np.where(single[..., None], 0, kinds.means),
-            np.where(single[..., None], np.eye(N_AXES), kinds.rotation),
-            np.where(single, leading, np.maximum(kinds.variances, floor)),
-        ),
+    memberships = np.take_along_axis(
+        memberships, np.argsort(-memberships.sum(axis=2))[..., None], axis=1
     )
+    memberships = memberships[:, memberships.any(axis=(0, 2))]
+    # With one kind, a channel keeps the subspace's own prior.
+    shares = memberships.mean(axis=2)
+    shares /= shares.sum(axis=1, keepdims=True)
+    means = np.zeros((*shares.shape, model.variances.shape[1]))
+    variances, several = means + model.variances[:, None], shares[:, 0] < 1
+    memberships, seen = memberships[several], (all_scores[several], weights[several])
+    for _ in range(N_REFINEMENTS):
+        means[several], variances[several] = describe_kinds(
+            *seen, memberships, model.variances[several]
+        )
+        memberships = Mixture(
+            model, shares[several], means[several], variances[several]
+        ).memberships(*seen)
+        shares[several] = memberships.mean(axis=2)
+    return Mixture(model, shares, means, variances)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array
-from ..noise.background import TINY
+from ..noise.autoregression import TINY
 from ..problem import Estimate, Problem, Trials
 from .adaptive import normalise
 

@@ -1,72 +1,127 @@
-"""Adaptive Kalman smoothing: a walk along each axis of a subspace, with learned state noise."""
+"""Adaptive Kalman smoothing: each trial is a slow drift, plus scatter of its own, plus noise.
+
+The drift is a random walk with a trend, along axes on which scatter and noise together are
+independent and of unit variance. Given the drift, the scatter is a subspace estimate.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .. import Array
 from ..noise.background import gram
 from ..problem import Trials
-from ..subspace.adaptive import Posterior, Subspace, principal_axes
-from .recursions import kalman_filter, log_likelihood, rts_smoother, sort_trials
+from ..subspace.adaptive import Posterior, Subspace, learn_weights, principal_axes
+from .recursions import sort_trials, trend_filter, trend_smoother
+
+SCATTER = 2 / 3  # the prior chance that a channel's trials differ by more than their drift
+N_AXES = 8  # of the drift
+N_SLOW = 5  # the slowest cosines over trials, which show the drift's axes
+N_MODES = 30  # those that show how fast it is
 
 
 @dataclass(frozen=True)
 class Walk:
-    """A random walk along each axis of a subspace, with learned state noise."""
+    """Drift along learned axes, and scatter about it."""
 
-    subspace: Subspace
-    rates: Array  # (n_channels, n_axes), state variance per unit of position
-    start: Array  # like rates: variance of the first state
-    level: Array  # like rates: variance about the walk, of which 1 is noise
-    scatter: Array  # like rates: the part of it that is clearly signal
+    scatter: Subspace
+    axes: Array  # (n_channels, n_axes, n_times)
+    filters: Array  # like axes; they give a trial's coordinates
+    rates: Array  # (2, n_channels, n_axes), see `trend_filter`
+    state: Array  # (5, n_channels, n_axes), before the first trial
+    unit: float  # of distance: the fitted run's length
     smooth: bool
+    position: float | None = None  # of the state; None is that of the first trial
 
     def posterior(self, trials: Trials) -> Posterior:
-        """Track the walk. Scatter about it is not estimated, but adds to the error."""
-        order, steps = sort_trials(trials)
-        scores, weights = (x.swapaxes(0, 1)[order] for x in self.subspace.project(trials))
-        drift = steps[:, None, None] * self.rates
-        state = kalman_filter(
-            scores, weights * trials.clean[order, None, None] / self.level, drift, 0.0, self.start
+        """Track the drift, and add what each trial shows of its own scatter."""
+        own, (order, steps) = self.scatter.posterior(trials), sort_trials(trials, self.position)
+        filters = self.filters.swapaxes(1, 2)
+        drift = (trials.data @ filters - self.scatter.mean[:, None] @ filters).swapaxes(0, 1)
+        used, steps = (own.weights * trials.clean[:, None]).swapaxes(0, 1), steps / self.unit
+        predicted, filtered = trend_filter(drift[order], used[order], steps, self.rates, self.state)
+        last = float(trials.positions.max())
+        state = (
+            trend_smoother(predicted, filtered, steps)
+            if self.smooth
+            else (filtered[:, 0], filtered[:, 2])
         )
-        if self.smooth:
-            state = rts_smoother(*state, drift)
         means, variances = (x[np.argsort(order)].swapaxes(0, 1) for x in state)
-        model = self.subspace
-        return Posterior(
-            model.mean,
-            model.mean_error,
-            model.axes,
-            means,
-            variances + self.scatter[:, None],
-            order,
+        # The scatter's estimate has taken a share of the drift for its own.
+        overlap = self.axes @ self.scatter.noise.solve(own.axes).swapaxes(1, 2)
+        taken = overlap * (self.scatter.variances / (1 + self.scatter.variances))[:, None]
+        scores = own.scores + means @ taken - own.variances * own.weights * (means @ overlap)
+        return replace(
+            own,
+            axes=np.concatenate([own.axes, self.axes - taken @ own.axes], axis=1),
+            scores=np.concatenate([scores, means], axis=2),
+            variances=np.concatenate([own.variances, variances], axis=2),
+            order=order,
+            successor=replace(self, state=filtered[-1].copy(), smooth=False, position=last),
         )
 
 
-def fit_walk(model: Subspace, trials: Trials, smooth: bool = True, n_axes: int = 8) -> Walk:
-    """Learn the axes from the slowest changes over trials, then their state noise."""
-    order, steps = sort_trials(trials)
-    n_trials, length = len(order), steps.sum() or 1.0
-    n_modes = min(6, n_trials - 1)
-    progress = (trials.positions - trials.positions.min()) / length
-    modes = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
-    typical = model.directions * np.sqrt(n_trials / n_modes) / 4
-    axes, slow = principal_axes(typical, model.white, gram(modes.T @ trials.data), n_modes)
-    slow = slow[:, :n_axes] * n_modes / n_trials
-    model = replace(model, axes=axes[:, :n_axes], variances=slow)
-    scores, weights = (x.swapaxes(0, 1)[order] for x in model.project(trials))
-    # Candidates for the variance gained over the whole run, which is 6 times a walk's
-    # variance about its own mean. They are averaged by likelihood, which is steadier
-    # than the best one alone.
-    totals = np.geomspace(slow / 2, 100 * slow + n_trials, 9)
-    log_weight, levels = log_likelihood(scores, weights, steps, totals / length, totals / 3)
-    log_weight -= np.log1p(np.log(totals / (6 * slow)) ** 2 / 2)
+def scatter_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
+    """Learn the scatter's weights, and scale them by the chance that there is any."""
+    weights = learn_weights(overlap, moments, n_trials)
+    total = np.eye(weights.shape[1]) + overlap * weights[:, None]
+    gain = np.trace(np.linalg.solve(total, moments * weights[:, None]), axis1=1, axis2=2)
+    log_odds = n_trials / 2 * (gain - np.linalg.slogdet(total)[1]) + special.logit(SCATTER)
+    return weights * special.expit(log_odds)[:, None] + 1e-9
+
+
+def fit_rates(modes: Array, variances: Array, n_trials: int) -> Array:
+    """Give the rates (2, n_channels, n_axes) that suit the drift's cosines over trials.
+
+    ``modes`` (n_channels, n_modes, n_axes) holds their coefficients, in unit noise, and
+    ``variances`` is a first guess of the drift's variance. Candidates are averaged by their
+    likelihood, which is steadier than the best one alone.
+    """
+    order = np.pi * np.arange(1, modes.shape[1] + 1)[:, None]
+    # A walk's variance about its mean is a sixth of its rate, and a trend's about a ninetieth.
+    factors = np.log(np.geomspace(1e-3, 30, 9))
+    level, slope = (x.reshape(-1, 1, 1) for x in np.meshgrid(factors, factors))
+    rates = np.array([6 * np.exp(level), 90 * np.exp(slope)]) * variances
+    power = 1 + n_trials * (rates[0][:, :, None] / order**2 + rates[1][:, :, None] / order**4)
+    log_weight = -(np.log(power) + modes**2 / power).sum(axis=2) / 2
+    log_weight -= np.log1p(np.logaddexp(level, slope) ** 2 / 2)
     weight = np.exp(log_weight - log_weight.max(axis=0))
-    level = np.average(levels, axis=0, weights=weight)
-    total = np.exp(np.average(np.log(totals * levels), axis=0, weights=weight))
-    # Scatter about the walk counts as signal as far as the axes together show more than
-    # chance would. Few trials cannot rule it out, so the bar has a ceiling.
-    excess, chance = ((level - 1) ** 2).sum(axis=1, keepdims=True), min(6 * n_axes / n_trials, 0.3)
-    scatter = (level - 1) * (1 - chance / np.maximum(excess, chance))
-    return Walk(model, total / length, total / 3, level, scatter, smooth)
+    return np.exp((weight * np.log(rates)).sum(axis=1) / weight.sum(axis=0))
+
+
+def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
+    """Learn the scatter from the fast changes over trials, and the drift from the slow ones."""
+    n_trials, length = len(trials.keys), float(np.ptp(trials.positions)) or 1.0
+    progress = (trials.positions - trials.positions.min()) / length
+    n_modes = min(N_MODES, len(np.unique(progress)) // 2) or 1
+    cosines = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
+    directions, noise, n_slow = model.directions, model.noise, min(N_SLOW, n_modes)
+    filters = noise.solve(directions)
+    overlap = directions @ filters.swapaxes(1, 2)
+    floor = noise.floor * (filters @ filters.swapaxes(1, 2))
+    scores = (trials.data - trials.data.mean(axis=1, keepdims=True)) @ filters.swapaxes(1, 2)
+    modes = cosines.T @ scores
+    n_drift = min(n_modes, max(n_slow, n_trials // 10))
+    n_fast = n_trials - 1 - n_drift
+    fast = (n_trials * gram(scores) - n_drift * gram(modes[:, :n_drift])) / n_fast
+    weights = scatter_weights(overlap, fast + floor, n_fast)
+    axes, variances = principal_axes(directions, overlap, weights)
+
+    # Seen from the drift, the scatter is noise too.
+    size = np.sqrt(n_trials / n_slow) / 4  # a typical drift is a quarter of a typical change
+    loud = size * np.linalg.inv(np.eye(weights.shape[1]) + overlap * weights[:, None])
+    seen = size * loud @ overlap
+    slow = learn_weights(
+        seen, loud @ (gram(modes[:, :n_slow]) + floor) @ loud.swapaxes(1, 2), n_slow
+    )
+    mixing, drift = principal_axes(np.eye(weights.shape[1]), seen, slow)
+    mixing, drift = mixing[:, :N_AXES], drift[:, :N_AXES] * n_slow / n_trials
+    rates = fit_rates(modes @ (mixing @ loud).swapaxes(1, 2), drift, n_trials)
+    state = np.zeros((5, *drift.shape))
+    # A response changes fastest at first, so the start is left wide open.
+    state[2:4] = rates[0] / 3 + rates[1] / 10 + 8 * drift, rates[1] / 3 + 200 * drift
+    scatter = replace(model, axes=axes, variances=variances)
+    return Walk(
+        scatter, size * mixing @ directions, mixing @ loud @ filters, rates, state, length, smooth
+    )

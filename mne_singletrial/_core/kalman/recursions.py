@@ -47,25 +47,68 @@ def rts_smoother(means: Array, variances: Array, drift: Array) -> tuple[Array, A
     return means, variances
 
 
-def log_likelihood(
-    scores: Array, weights: Array, steps: Array, rates: Array, start: Array
-) -> tuple[Array, Array]:
-    """Log likelihood of state-noise ``rates``, and the noise level (>= 1) that suits each."""
-    mean, variance = np.zeros_like(rates), start
-    misfit, log_det = np.zeros_like(rates), np.zeros_like(rates)
-    for score, weight, step in zip(scores, weights, steps, strict=True):
-        variance = variance + step * rates
-        total, error = 1 + weight * variance, score - mean
-        pull = weight * error / total
-        misfit += pull * error
-        log_det += np.log(total)
-        mean += variance * pull
-        variance /= total
-    level = np.maximum(misfit / len(scores), 1)
-    return -(log_det + misfit / level + len(scores) * np.log(level)) / 2, level
-
-
-def sort_trials(trials: Trials) -> tuple[Array, Array]:
-    """Give the trials' order, and the distance of each from the one before it."""
+def sort_trials(trials: Trials, start: float | None = None) -> tuple[Array, Array]:
+    """Give the trials' order, and each one's distance from the last, or from ``start``."""
     order = np.argsort(trials.positions, kind="stable")
-    return order, np.diff(trials.positions[order], prepend=trials.positions.min())
+    start = trials.positions.min() if start is None else start
+    return order, np.diff(trials.positions[order], prepend=start)
+
+
+def trend_filter(
+    scores: Array, weights: Array, steps: Array, rates: Array, state: Array
+) -> tuple[Array, Array]:
+    """Filter levels that follow a random walk, plus a slope that follows one too.
+
+    Parameters
+    ----------
+    scores, weights : ndarray, shape (n_trials, ...)
+        The observations of the level, and their precisions; 0 skips one.
+    steps : ndarray, shape (n_trials,)
+        The distance into each trial.
+    rates : ndarray, shape (2, ...)
+        The variance that the level and the slope gain in a unit of distance.
+    state : ndarray, shape (5, ...)
+        Before the first step: level, slope, their variances, and their covariance.
+
+    Returns
+    -------
+    predicted, filtered : ndarray, shape (n_trials, 5, ...)
+        Each state, given the trials before it, and given its own too.
+    """
+    predicted, filtered = np.empty((2, len(steps), *state.shape))
+    one, zero = np.ones_like(steps), np.zeros_like(steps)
+    moves = [
+        [one, steps, zero, zero, zero],
+        [zero, one, zero, zero, zero],
+        [zero, zero, one, steps**2, 2 * steps],
+        [zero, zero, zero, one, zero],
+        [zero, zero, zero, steps, one],
+    ]
+    gains = [[zero, zero], [zero, zero], [steps, steps**3 / 3], [zero, steps], [zero, steps**2 / 2]]
+    predicted[:] = np.tensordot(np.transpose(gains, (2, 0, 1)), rates, 1)
+    for t, move in enumerate(np.transpose(moves, (2, 0, 1))):
+        predicted[t] += (move @ state.reshape(5, -1)).reshape(state.shape)
+        state, across = filtered[t], predicted[t, 2::2]
+        gain = across * (weights[t] / (1 + weights[t] * across[0]))
+        state[:2] = predicted[t, :2] + gain * (scores[t] - predicted[t, 0])
+        state[2:4] = predicted[t, 2:4] - gain * across
+        state[4] = across[1] - gain[0] * across[1]
+    return predicted, filtered
+
+
+def trend_smoother(predicted: Array, filtered: Array, steps: Array) -> tuple[Array, Array]:
+    """Give the levels of `trend_filter` and their variances, given the later trials too."""
+    (_, _, a, b, c), (_, _, p, q, r) = filtered[:-1].swapaxes(0, 1), predicted[1:].swapaxes(0, 1)
+    step = steps[1:].reshape(-1, *[1] * (a.ndim - 1))
+    # The Rauch-Tung-Striebel gains ((g, h), (i, j)), of 2 x 2 matrices written out.
+    ahead = np.array([[a + step * c, c], [c + step * b, b]]) / (p * q - r * r)
+    (g, i), (h, j) = ahead[:, 0] * q - ahead[:, 1] * r, ahead[:, 1] * p - ahead[:, 0] * r
+    of_means = np.stack([g, h, i, j], axis=1).reshape(len(g), 2, 2, *g.shape[1:])
+    entries = [g * g, h * h, 2 * g * h, i * i, j * j, 2 * i * j, g * i, h * j, g * j + h * i]
+    of_variances = np.stack(entries, axis=1).reshape(len(g), 3, 3, *g.shape[1:])
+    smoothed = filtered.copy()
+    for t in range(len(steps) - 2, -1, -1):
+        change = smoothed[t + 1] - predicted[t + 1]
+        smoothed[t, :2] += (of_means[t] * change[:2]).sum(axis=1)
+        smoothed[t, 2:] += (of_variances[t] * change[2:]).sum(axis=1)
+    return smoothed[:, 0], np.maximum(smoothed[:, 2], 0)

@@ -1,12 +1,14 @@
 """Artefacts: trials whose range is far from the usual, and stimulation in every trial."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import Array
 
 FLAT = 1e-7  # a range below this share of the usual one is rounding error
+APART = 6  # robust SDs between two groups of trials, which no skewed spread of one group shows
+DOMINANT = 0.4  # share of a trial's worst range, from which a response accounts for it
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,73 @@ def fit_screen(ranges: Array) -> Screen:
     return Screen(usual, max(2.5, np.exp(centre + 4 * 1.483 * np.median(abs(worst - centre)))))
 
 
+@dataclass(frozen=True)
+class LargeResponse:
+    """A response that some trials hold, and that is far beyond the usual range."""
+
+    channel: int
+    inside: Array  # (n_samples,), masks its window
+    limit: float  # of its range there
+
+    def explains(self, traces: Array, ranges: Array, screen: Screen) -> Array:
+        """Tell which trials owe their range to it, from their ``traces`` at its channel."""
+        size, ratios = np.ptp(traces[:, self.inside], axis=1), ranges / screen.usual
+        own = size / screen.usual[self.channel] >= DOMINANT * ratios.max(axis=1)
+        return own & (size <= self.limit) & (ratios.min(axis=1) > FLAT)
+
+
+def find_large_response(
+    channel: int, inside: Array, traces: Array, ranges: Array, screen: Screen, locked: float
+) -> LargeResponse | None:
+    """Look for outlying trials that share a wave in a window, which artefacts do not.
+
+    Their median must keep the share ``locked`` of their own range.
+    """
+    suspects = LargeResponse(channel, inside, np.inf).explains(traces, ranges, screen)
+    waves = traces[suspects & ~screen.clean(ranges)][:, inside]
+    if len(waves) < 3:
+        return None
+    sizes = np.ptp(waves, axis=1)
+    if (
+        np.ptp(np.median((waves - waves.mean(axis=1, keepdims=True)) / sizes[:, None], axis=0))
+        < locked
+    ):
+        return None
+    own = fit_screen(sizes[:, None])
+    return LargeResponse(channel, inside, float(own.usual[0] * max(own.limit, 10)))
+
+
+@dataclass(frozen=True)
+class Intruder:
+    """A large wave, such as a blink, that is too common to be beyond the usual range."""
+
+    channel: int  # where it is largest
+    inside: Array  # (n_samples,), masks the times at which it matters
+    sign: int
+    limit: float  # of its height
+
+    def heights(self, traces: Array) -> Array:
+        """Measure it in ``traces`` at its channel."""
+        return (self.sign * (traces[:, self.inside] - np.median(traces, axis=1)[:, None])).max(
+            axis=1
+        )
+
+
+def find_intruder(channel: int, inside: Array, traces: Array) -> Intruder | None:
+    """Look for two clear groups of trials, with and without a wave at the times ``inside``."""
+    centred = traces - np.median(traces, axis=1)[:, None]
+    wave = Intruder(channel, inside, 1 if (centred[:, inside] ** 3).sum() > 0 else -1, 0.0)
+    heights = wave.heights(traces)
+    limit = np.quantile(heights, [0.2, 0.9]).mean()
+    low, high = heights[heights <= limit], heights[heights > limit]
+    if len(high) < max(3, len(heights) / 10):
+        return None
+    centre, gap = np.median(low), np.median(high) - np.median(low)
+    if gap < max(APART * 1.483 * np.median(abs(low - centre)), 2 * abs(centre)):
+        return None
+    return replace(wave, limit=float(centre + gap / 3))
+
+
 def stimulation(average: Array, times: Array, wanted: Array) -> slice:
     """Find an artefact at time zero that dwarfs the average at the ``wanted`` times."""
     size = abs(average - np.median(average, axis=1, keepdims=True)).max(axis=0)
@@ -41,10 +110,10 @@ def stimulation(average: Array, times: Array, wanted: Array) -> slice:
     return slice(max(hit[0] - 1, 1), min(hit[-1] + 2, len(times) - 1))
 
 
-def bridge(weights: Array, gap: slice) -> Array:
-    """Make ``weights``, with a row for each sample, see a straight line across ``gap``."""
-    weights, ramp = weights.copy(), np.linspace(0, 1, gap.stop - gap.start + 2)[1:-1]
-    weights[gap.start - 1] += (1 - ramp) @ weights[gap]
-    weights[gap.stop] += ramp @ weights[gap]
-    weights[gap] = 0
-    return weights
+def bridge(rows: Array, gap: slice) -> Array:
+    """Replace the samples ``gap`` of each row by a straight line."""
+    if gap.stop <= gap.start:
+        return rows
+    rows, size = rows.copy(), gap.stop - gap.start + 2
+    rows[:, gap] = np.linspace(rows[:, gap.start - 1], rows[:, gap.stop], size)[1:-1].T
+    return rows

@@ -1,18 +1,18 @@
-"""The background: autoregressive over time, rank-aware over channels."""
+"""The background: a sample of noise, and how the trials' own residuals refine it."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from .. import Array
 from ..bases import Grid
+from .autoregression import TINY, Noise, fit_noise
 
-MEMORY = 20  # lags: 250 ms on the default grid, whose step does not follow the recording
-FLOOR = 0.02  # white noise added, relative to the variance of differences over FLOOR_LAG samples
-FLOOR_LAG = 8
-PRIOR_TRIALS = 5  # what the given noise counts for when it is refined
 RANK_TOLERANCE = 1e-12  # on eigenvalues: above the rounding of single-precision files
-TINY = 1e-7  # least variance, for trials scaled to unit size
+DEGREES = 20  # of freedom, of the Student t that lets the noise's level differ between trials
+CORRELATED = 4  # samples of background that hold about as much as an independent one
+N_FFT = 2048  # resolves an autoregression's sharpest peaks
 
 
 def gram(trials: Array) -> Array:
@@ -48,85 +48,13 @@ def span(covariance: Array) -> tuple[Array, Array]:
     return values[keep], vectors[:, keep].T
 
 
-def floor(moments: Array) -> Array:
-    """Give the white noise to add, without which filtered data would whiten its stop band.
-
-    It follows differences and not the variance, so that slow drifts hardly raise it.
-    """
-    power, lag = np.diagonal(moments, 0, -2, -1), min(FLOOR_LAG, moments.shape[-1] // 2)
-    changes = power[:, lag:] + power[:, :-lag] - 2 * np.diagonal(moments, lag, -2, -1)
-    level = FLOOR * changes.mean(axis=1) + TINY * (1 + power.mean(axis=1))
-    return level[:, None, None] * np.eye(moments.shape[-1])
-
-
-def pass_band(covariance: Array, white: Array) -> Array:
-    """Give the filter that removes what lies where the noise is no more than its floor."""
-    return np.eye(white.shape[-1]) - floor(covariance) @ white @ white.swapaxes(1, 2)
-
-
-def burg(moments: Array, order: int, n_lags: int) -> Array:
-    """Autocovariance (n_channels, n_lags) of Burg's autoregression.
-
-    The trials enter through their second moments alone, so the cost does not grow
-    with their number, and expected moments serve as well as observed ones.
-    """
-    n_channels, size = moments.shape[:2]
-    # running[:, lag, t]: the sum of the first t products of samples `lag` apart
-    running = np.zeros((n_channels, order + 1, size + 1))
-    for lag in range(order + 1):
-        running[:, lag, 1 : size + 1 - lag] = np.diagonal(moments, lag, 1, 2).cumsum(axis=1)
-    acov = np.zeros((n_channels, max(n_lags, order + 1)))
-    acov[:, 0] = running[:, 0, size] / size
-    poly = np.ones((n_channels, 1))
-    for m in range(1, acov.shape[1]):
-        if m <= order:
-            i, j = np.indices((m + 1, m + 1), sparse=True)
-            first, lags = np.minimum(i, j), abs(i - j)
-            products = running[:, lags, first + size - m] - running[:, lags, first]
-            backward = np.hstack([poly, np.zeros((n_channels, 1))])
-            pair = np.stack([backward, backward[:, ::-1]], axis=1)
-            errors = pair @ products @ pair.swapaxes(1, 2)
-            reflection = -2 * errors[:, 0, 1] / (errors[:, 0, 0] + errors[:, 1, 1])
-            poly = backward + reflection[:, None] * backward[:, ::-1]
-        acov[:, m] = -np.vecdot(poly[:, :0:-1], acov[:, m + 1 - poly.shape[1] : m])
-    return acov[:, :n_lags]
-
-
-def autoregressive(moments: Array, n_times: int) -> Array:
-    """Extend second moments to a stationary covariance over ``n_times`` samples."""
-    moments = moments - moments.mean(axis=1, keepdims=True)
-    moments -= moments.mean(axis=2, keepdims=True)
-    # Offsets are unknown. Left at zero they would put a notch in the spectrum, which the
-    # model would widen to all slow activity; they get the power of the slowest cosine.
-    size = moments.shape[-1]
-    slowest = np.cos(np.pi * (np.arange(size) + 0.5) / size)
-    moments += (moments @ slowest @ slowest)[:, None, None] * 2 / size**2
-    acov = burg(moments + floor(moments), min(MEMORY, size // 2), n_times)
-    lags = np.arange(n_times)
-    return acov[:, abs(lags[:, None] - lags)]
-
-
-def whitener(covariance: Array) -> Array:
-    """Matrices ``W`` such that ``trials @ W`` is white, with any offset integrated out."""
-    root = np.linalg.inv(np.linalg.cholesky(covariance)).swapaxes(-1, -2)
-    offset = root.sum(axis=-2, keepdims=True)
-    offset /= np.linalg.norm(offset, axis=-1, keepdims=True)
-    return root - root @ offset.swapaxes(-1, -2) * offset
-
-
-def usual_power(moments: Array, white: Array) -> Array:
-    """Give each channel's mean whitened power: one for each sample, less a stop band's share."""
-    return np.minimum(np.vecdot(moments @ white, white).sum(axis=-1), white.shape[-1] - 1)
-
-
 def trial_weights(power: Array, usual: Array | float | None) -> Array:
     """Give each trial's noise precision relative to the model's, as in a Student t.
 
     ``power`` is the squared norm of its whitened residual. With no ``usual`` power, the
     noise is to be used exactly as given, and every trial has 1.
     """
-    dof = 20
-    return np.ones_like(power) if usual is None else (dof + usual) / (dof + power)
+    return np.ones_like(power) if usual is None else (DEGREES + usual) / (DEGREES + power)
 
 
 @dataclass(frozen=True)
@@ -136,8 +64,11 @@ class Background:
     segments: Array  # (n_channels, n_segments, n_samples), at the step of the trials
     observed: Array  # their covariance over channels, before they were resampled
     spatial: Array  # the covariance to use in its place; the same unless one was given
-    stationary: bool = True  # False: the plain sample covariance over time
+    stationary: bool = True  # False: the published variants take the plain sample covariance
     refine: bool = True
+    # The samples that each counts for, beside the trials' own.
+    n_temporal: float = 0.0
+    n_spatial: float = 0.0
 
     def mix(self, weights: Array) -> "Background":
         """Give the background of new channels, each a row of ``weights``."""
@@ -157,32 +88,69 @@ class Background:
             spatial=self.spatial[block, block],
         )
 
-    def temporal(self, n_times: int) -> Array:
-        """Covariances over time, shape (n_channels, n_times, n_times)."""
-        moments = gram(self.segments)
+    @property
+    def gain(self) -> Array:
+        """Each channel's variance, relative to that of its segments."""
+        return (np.diag(self.spatial) + TINY) / (np.diag(self.observed) + TINY)
+
+    def given(self, size: int) -> Noise:
+        """Give the noise over time as the segments show it, for trials of ``size`` samples."""
+        return Noise(self.gain[:, None] * fit_noise(self.segments, size).acov, size)
+
+    def temporal(self, residuals: Array, doubt: Array | None = None) -> Noise:
+        """Give the noise over time, refined by ``residuals`` unless it is to be used as given."""
+        size = residuals.shape[-1]
+        if not self.refine:
+            return self.given(size)
+        own = fit_noise(residuals, size, doubt)
+        if not self.n_temporal:
+            return own
+        # The segments count by their samples, at the frequencies of which they hold two cycles.
+        cycles = fft.rfftfreq(N_FFT) * self.segments.shape[-1]
+        count = self.n_temporal * -np.expm1(-((cycles / 2) ** 4))
+        share = count / (count + residuals[0].size)
+        power = share / self.given(size).precision(N_FFT) + (1 - share) / own.precision(N_FFT)
+        return Noise(fft.irfft(power)[:, : own.acov.shape[1]], size)
+
+    def covariance(self, trials: Array) -> Array:
+        """Give the papers' *C_v* for each channel of ``trials``, (n_channels, n_times, n_times)."""
+        _, n_trials, size = trials.shape
         if self.stationary:
-            covariance = autoregressive(moments, n_times)
-        else:
-            covariance = (moments + floor(moments))[:, -n_times:, -n_times:]
-        gain = (np.diag(self.spatial) + TINY) / (np.diag(self.observed) + TINY)
-        return gain[:, None, None] * covariance
+            return self.temporal(deviations(trials)).covariance(size)
+        given = self.sample_covariance(size)
+        share = n_trials / (n_trials + self.segments.shape[1]) * self.refine
+        return (1 - share) * given + share * gram(deviations(trials))
+
+    def sample_covariance(self, size: int) -> Array:
+        """Give the plain covariance of the last samples, with the floor if it is singular."""
+        moments = self.gain[:, None, None] * gram(self.segments[..., -size:])
+        ridge = TINY if self.segments.shape[1] > size else self.given(size).floor
+        return moments + ridge * np.eye(size)
+
+    def pooled(self, residuals: Array) -> Array:
+        """Give the covariance over channels, refined as in `temporal`."""
+        share = self.n_spatial / (self.n_spatial + residuals[0].size) if self.refine else 1.0
+        return share * self.spatial + (1 - share) * spatial_moments(residuals)
+
+
+def worth(given: Array, own: Array, n_given: float, n_own: float) -> float:
+    """Give the samples that a ``given`` covariance is worth for data with its ``own``.
+
+    That is the ``n_given`` that it came from, unless it differs from the data's by more than
+    chance: then it is as many as would have left it so far off (as in Ledoit and Wolf).
+    """
+    values, vectors = np.linalg.eigh(given + own)
+    white = vectors / np.sqrt(np.maximum(values, 0) + 1e-3 * values.mean())
+    error = np.sum((2 * white.T @ (given - own) @ white) ** 2) / len(own)
+    unit = CORRELATED * (len(own) + 1)  # the error that one sample leaves
+    return unit / max(error - unit / n_own, unit / n_given)
 
 
 def resample_segments(segments: Array, step: float, new_step: float) -> Array:
     """Bring noise segments to a longer step, keeping at least two samples."""
     size = max(2, int(segments.shape[-1] * step / new_step + 1e-6))
-    old = Grid(step / 2, step, segments.shape[-1])
-    return segments @ old.resampler(Grid(new_step / 2, new_step, size))
-
-
-def pool(given: Array, residual: Array, n_trials: int) -> Array:
-    """Refine the given covariance with one estimated from ``n_trials`` residuals."""
-    return (PRIOR_TRIALS * given + n_trials * residual) / (PRIOR_TRIALS + n_trials)
-
-
-def refined(given: Array, moments: Array, n_trials: int) -> Array:
-    """Refine covariances over time with the residuals' second moments."""
-    return pool(given, autoregressive(moments, given.shape[-1]), n_trials)
+    old, new = Grid(step / 2, step, segments.shape[-1]), Grid(new_step / 2, new_step, size)
+    return segments @ old.interpolator(new.times, round(old.size * step / new_step))
 
 
 def spectrum(covariance: Array, step: float) -> tuple[Array, Array]:

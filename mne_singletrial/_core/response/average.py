@@ -1,4 +1,4 @@
-"""The average response: which part of it is signal, and where its peaks are."""
+"""The peaks of the average response."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,57 +7,11 @@ import numpy as np
 from scipy import fft, ndimage, signal, special
 
 from .. import Array
-from ..bases import Grid, gaussians
-from ..noise.background import TINY
+from ..bases import Grid
 from .peaks import maximum
 
 FWHM = 2.355  # of a Gaussian, in SDs
-
-
-def response_prior(average: Array, noise: Array, sparsity: float = 1.5) -> Array:
-    """Learn where, and on which time scale, each channel's average holds signal.
-
-    The prior is a sum of independent bumps of several widths. Their variances climb
-    the marginal likelihood, pooled over neighbours so that no lone noise peak is kept.
-
-    Parameters
-    ----------
-    average : ndarray, shape (n_channels, n_times)
-        The noisy averages.
-    noise : ndarray, shape (n_channels, n_times, n_times)
-        Their noise covariances.
-    sparsity : float
-        Bumps fade unless they see this many times the power of the noise.
-
-    Returns
-    -------
-    prior : ndarray, shape (n_channels, n_times, n_times)
-        Covariance of the signal, apart from its offset.
-    """
-    size = average.shape[-1]
-    scales = 0.6 * 2.0 ** np.arange(6)
-    groups = [np.linspace(0, size - 1, int(size / scale / 1.6) + 2) for scale in scales]
-    centres, widths = np.concatenate(groups), np.repeat(scales, [len(g) for g in groups])
-    bumps = gaussians(np.arange(size), centres, widths)
-    near = gaussians(centres, centres, 2 * widths) * (widths[:, None] == widths)
-    average = average - average.mean(axis=1, keepdims=True)
-    level = average.var(axis=1, keepdims=True) + noise[:, :1, 0]
-    variances = level / 4 * np.ones(len(bumps))
-    noise = noise + level[..., None] * (100 + TINY * np.eye(size))  # the 100 frees the offset
-    for _ in range(5):
-        filters = bumps @ np.linalg.inv(noise + (bumps.T * variances[:, None]) @ bumps)
-        seen = (filters @ average[..., None])[..., 0] ** 2
-        ratio = (seen @ near) / (sparsity * np.vecdot(filters, bumps) @ near)
-        variances *= ratio ** np.where(ratio < 1, 1.6, 1)  # fading is slow, so it is hastened
-    return (bumps.T * variances[:, None]) @ bumps
-
-
-def wiener(prior: Array, white: Array) -> tuple[Array, Array]:
-    """Give the ``gain`` such that ``data @ gain`` is the signal, and its error covariance."""
-    across = prior @ white
-    total = white.swapaxes(1, 2) @ across + np.eye(prior.shape[-1])
-    gain = np.linalg.solve(total, across.swapaxes(1, 2))
-    return white @ gain, prior - across @ gain
+HIDDEN = 0.25  # a loss, in SDs of the noise, that stays below the error of any amplitude
 
 
 def main_peak(trace: Array, times: Array, window: tuple[float, float]) -> tuple[float, float]:
@@ -95,23 +49,23 @@ class ClearPeak:
     window: tuple[float, float]
 
 
-def clear_peaks(trials: Array, times: Array, most: int = 6) -> list[ClearPeak]:
-    """Find the clear peaks of the global field power after time zero, in order of time."""
+def clear_peaks(trials: Array, times: Array, search: Array, most: int = 6) -> list[ClearPeak]:
+    """Find the clear peaks of the global field power at the times masked by ``search``."""
     n_channels, n_trials, n_times = trials.shape
-    trials = trials @ ndimage.gaussian_filter1d(np.eye(n_times), 1.0)
+    trials = ndimage.gaussian_filter1d(trials, 1.0)
     average, error = trials.mean(axis=1), trials.var(axis=1, ddof=1) / n_trials
     # Pooling over time steadies the error where trials are few.
     z = abs(average) / np.sqrt(np.maximum(error, error.mean(axis=1, keepdims=True)) + 1e-30)
     limit = -special.ndtri(0.01 / (n_channels * n_times))
     power = np.linalg.norm(average, axis=0)
-    top = power[times > 0].max(initial=0)
+    top = power[search].max(initial=0)
     found = signal.find_peaks(power, height=0.2 * top, prominence=0.08 * top)
     clear = []
     for i, *bases in zip(found[0], found[1]["left_bases"], found[1]["right_bases"], strict=True):
         heights = np.tensordot(average[:, i], trials[..., [i, *bases]], 1)
         drops = heights[:, :1] - heights[:, 1:]
         stands_out = drops.mean(axis=0) * np.sqrt(n_trials) > 3 * drops.std(axis=0, ddof=1)
-        if times[i] > 0 and z[:, i].max() > limit and stands_out.all():
+        if search[i] and z[:, i].max() > limit and stands_out.all():
             clear.append(i)
     clear = sorted(sorted(clear, key=lambda i: -power[i])[:most])
     troughs = [a + power[a:b].argmin() for a, b in pairwise(clear)]
@@ -124,7 +78,8 @@ def clear_peaks(trials: Array, times: Array, most: int = 6) -> list[ClearPeak]:
         # Twice the half width, but not past the dip before the next peak.
         start = max(2 * low[low < i][-1] - i, min(first, i - 2), 0)
         stop = min(2 * low[low > i][0] - i, max(last, i + 2), n_times - 1)
-        window = max(times[start], 0.0), times[stop]
+        barred = np.r_[0, np.flatnonzero(~search), n_times - 1]
+        window = times[max(start, barred[barred < i][-1])], times[min(stop, barred[barred > i][0])]
         time = float(maximum(power[i - 1 : i + 2], times[i - 1 : i + 2])[0])
         width = max(main_peak(trace, times, (times[i], times[i]))[1], times[1] - times[0])
         peaks.append(ClearPeak(channel, int(np.sign(average[channel, i])), time, width, window))
@@ -160,6 +115,21 @@ def bandwidth(average: Array, grid: Grid, inside: Array, h_freq: float, most: fl
         if lost[sure][:, inside].max(initial=0) < 0.15 * size:
             break
         h_freq *= 2
+    return h_freq
+
+
+def trial_bandwidth(traces: Array, grid: Grid, inside: Array, h_freq: float, most: float) -> float:
+    """Widen ``h_freq`` until it cuts less from single ``traces`` than their noise would hide.
+
+    What it cuts is signal as far as it is stronger at the times ``inside`` than elsewhere.
+    """
+    noise, sure = np.median(traces.var(axis=0)), 1 + 12 / np.sqrt(len(traces))
+    while h_freq < most and (band := grid.coarsen(h_freq)).size < grid.size:
+        lost = ((traces - band.resample(grid.resample(traces, band), grid)) ** 2).mean(axis=0)
+        level = np.median(lost)
+        if lost[inside].max() < max(sure * level, level + HIDDEN**2 * noise):
+            break
+        h_freq *= np.sqrt(2)
     return h_freq
 
 

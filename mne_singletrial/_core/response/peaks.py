@@ -6,17 +6,17 @@ from .. import Array
 
 
 def maximum(values: Array, times: Array) -> tuple[Array, Array]:
-    """Time and height of the largest value, refined by a parabola unless at an end."""
-    best = values.argmax(axis=-1)[..., None]
-    last = len(times) - 1
-    left, top, right = (
-        np.take_along_axis(values, np.clip(best + shift, 0, last), axis=-1)[..., 0]
-        for shift in (-1, 0, 1)
-    )
-    best = best[..., 0]
-    bend = np.where((best > 0) & (best < last), 2 * top - left - right, 0)
+    """Time and height of the largest value at even ``times``, refined by a parabola."""
+    rows, last = np.ascontiguousarray(values).reshape(-1, len(times)), len(times) - 1
+    best = rows.argmax(axis=1)
+    at, inner = best + np.arange(0, rows.size, len(times)), (best > 0) & (best < last)
+    left, top, right = rows.take([at - inner, at, at + inner])
+    bend = 2 * top - left - right
     shift = np.divide(right - left, 2 * bend, out=np.zeros_like(top), where=bend > 0)
-    return np.interp(best + shift, np.arange(last + 1), times), top + shift * (right - left) / 4
+    time = times[best] + shift * (times[-1] - times[0]) / max(last, 1)
+    return time.reshape(values.shape[:-1]), (top + shift * (right - left) / 4).reshape(
+        values.shape[:-1]
+    )
 
 
 def quadratic(values: Array, times: Array, width: float) -> tuple[Array, Array]:

@@ -1,75 +1,99 @@
-"""Effects on latency or amplitude, estimated from each trial's likelihood."""
+"""Effects of predictors, estimated without the shrinkage that single values have."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
 
 from .. import Array
-from .shifts import Likelihood
 
 
-def regress(
-    likelihood: Likelihood, prior: tuple[float, float, float], design: Array, on_latency: bool
-) -> tuple[Array, Array]:
-    """Let the prior mean of latency or amplitude be linear in ``design``, and fit it.
+@dataclass(frozen=True)
+class Evidence:
+    """Each trial's likelihood of moving its prior's mean, to second order.
+
+    The parameters are in SDs of their prior.
+    """
+
+    score: Array  # (n_trials, n_parameters), the slope
+    information: Array  # (n_trials, n_parameters, n_parameters), minus the curvature
+    gradient: Array  # (n_parameters,), of the measure that effects are wanted on
+
+    @classmethod
+    def of_posterior(
+        cls, errors: Array, covariances: Array, prior: Array, gradient: Array
+    ) -> "Evidence":
+        """Take the posterior's moments about the mean of a prior with covariance ``prior``."""
+        sd = np.sqrt(np.diag(prior))
+        inverse = np.linalg.inv(prior / sd / sd[:, None]) / sd
+        information = inverse @ (prior - covariances) @ inverse.T
+        return cls(errors @ inverse.T, information, gradient * sd)
+
+    @classmethod
+    def of_values(cls, values: Array) -> "Evidence":
+        """Take unbiased values, which makes `regress` least squares."""
+        return cls(values[:, None], np.ones((len(values), 1, 1)), np.ones(1))
+
+    def plus(self, values: Array, unit: float) -> "Evidence":
+        """Add ``values``, of about ``unit`` in size, to the measure as they are."""
+        information = np.pad(self.information, ((0, 0), (0, 1), (0, 1)))
+        information[:, -1, -1] = 1
+        return Evidence(np.c_[self.score, values / unit], information, np.r_[self.gradient, unit])
+
+    def select(self, mask: Array) -> "Evidence":
+        """Keep the trials where ``mask`` is true."""
+        return Evidence(self.score[mask], self.information[mask], self.gradient)
+
+
+def regress(evidence: Evidence, design: Array) -> tuple[Array, Array]:
+    """Let the prior mean of every parameter be linear in ``design``, and fit it.
 
     Parameters
     ----------
-    likelihood : Likelihood
-        Of each trial's latency and amplitude.
-    prior : tuple of float
-        The pooled mean and SD of the latency, and the SD of the amplitude.
+    evidence : Evidence
+        Of each trial.
     design : ndarray, shape (n_trials, n_columns)
         Of full rank, without a constant: one is added, and not reported.
-    on_latency : bool
-        Whether the effects are on latency (s) or on amplitude (relative to the mean).
 
     Returns
     -------
     effects : ndarray, shape (n_columns,)
-        The maximum of the marginal likelihood.
+        On the measure.
     covariance : ndarray, shape (n_columns, n_columns)
-        Their sandwich covariance, which allows for unequal and non-Gaussian spread.
+        Their sandwich covariance (HC3), which allows for unequal and non-Gaussian spread.
     """
-    centre, jitter, spread = prior
-    origin, unit = (centre, jitter) if on_latency else (1.0, spread)
-    basis, triangle = np.linalg.qr(np.c_[np.ones(len(design)), design - design.mean(axis=0)])
-    latencies = likelihood.latencies
-
-    def evaluate(parameters: Array) -> tuple[float, Array, Array, float]:
-        """Give the log likelihood, its slope and curvature in each mean, and slope in log SD."""
-        mean, sd = origin + unit * basis @ parameters[:-1, None], unit * np.exp(parameters[-1])
-        if on_latency:
-            belief = likelihood.belief(mean, sd, 1.0, spread)
-            value, variance = belief.moments(latencies)
-            # The grid of latencies truncates the prior, so its own moments are needed.
-            flat = Likelihood(latencies, np.zeros((1, 1)), np.zeros((1, 1)))
-            expected, expected_variance = flat.belief(mean, sd, 1.0, spread).moments(latencies)
-        else:
-            belief = likelihood.belief(centre, jitter, mean, sd)
-            value, variance = belief.moments(belief.gain, belief.variance)
-            expected, expected_variance = mean[:, 0], np.array(sd**2)
-        excess = variance - expected_variance
-        widen = excess + (value - mean[:, 0]) ** 2 - (expected - mean[:, 0]) ** 2
-        return (
-            belief.log_evidence.sum(),
-            (value - expected) / sd**2,
-            -excess / sd**4,
-            widen.sum() / sd**2,
-        )
-
-    def cost(parameters: Array) -> tuple[float, Array]:
-        value, slope, _, widen = evaluate(parameters)
-        return -value, -np.r_[unit * basis.T @ slope, widen]
-
-    least = np.log((latencies[1] - latencies[0]) / unit if on_latency else 0.05)
-    bounds = [(None, None)] * basis.shape[1] + [(min(least, 0), 2)]
-    best = optimize.minimize(
-        cost, np.zeros(len(bounds)), jac=True, bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-4}
-    ).x
-    _, slope, curvature, _ = evaluate(best)
-    values, vectors = np.linalg.eigh((basis.T * curvature) @ basis)
+    n_trials, size = evidence.score.shape
+    basis, triangle = np.linalg.qr(np.c_[np.ones(n_trials), design - design.mean(axis=0)])
+    normal = np.einsum("ri,rj,rab->iajb", basis, basis, evidence.information, optimize=True)
+    # An effect is part of its parameter's spread, which so bounds those that the measure ignores.
+    along = evidence.gradient / (np.linalg.norm(evidence.gradient) + 1e-300)
+    bound = np.kron(np.eye(basis.shape[1]), np.eye(size) - np.outer(along, along)) / n_trials
+    values, vectors = np.linalg.eigh(normal.reshape(bound.shape) + bound)
     # A direction that the trials say nothing about gets a huge error, not a negative one.
-    bread = vectors / np.maximum(values, 1e-9 / unit**2) @ vectors.T
-    slope = slope / np.maximum(1 - np.vecdot(basis, basis), 1e-3)  # leverage, as in HC3
-    back = np.linalg.inv(triangle)[1:]
-    return unit * back @ best[:-1], back @ bread @ (basis.T * slope**2) @ basis @ bread @ back.T
+    bread = vectors / np.maximum(abs(values), 1e-9) @ vectors.T
+    effects = (bread @ (basis.T @ evidence.score).ravel()).reshape(-1, size)
+    misfit = evidence.score - (evidence.information @ (basis @ effects)[..., None])[..., 0]
+    misfit /= np.maximum(1 - np.vecdot(basis, basis), 1e-3)[:, None]  # leverage
+    read = np.kron(np.linalg.inv(triangle)[1:], evidence.gradient)
+    influence = (basis[..., None] * misfit[:, None]).reshape(n_trials, -1) @ bread @ read.T
+    return read @ effects.ravel(), influence.T @ influence
+
+
+def random_effects(values: Array, variances: Array, design: Array) -> tuple[Array, Array]:
+    """Regress subjects' ``values`` on ``design``, which holds its own constant.
+
+    Beside their sampling ``variances``, subjects differ by as much as makes the misfit what it
+    should be (Paule and Mandel). The errors follow the misfit (Knapp and Hartung), so that they
+    hold with a t distribution on the remaining degrees of freedom. Returns effects and SEs.
+    """
+    dof, unit = len(values) - design.shape[1], values.var() + 1e-300
+
+    def fit(between: float) -> tuple[Array, Array, float]:
+        weights = 1 / (variances + (between + 1e-9) * unit)
+        covariance = np.linalg.inv(design.T * weights @ design)
+        effects = covariance @ (design.T * weights @ values)
+        return effects, covariance, weights @ (values - design @ effects) ** 2 / dof
+
+    between = optimize.brentq(lambda x: fit(x)[2] - 1, 0, 2 * len(values)) if fit(0)[2] > 1 else 0
+    effects, covariance, misfit = fit(between)
+    return effects, np.sqrt(misfit * np.diag(covariance))

@@ -6,6 +6,8 @@ import numpy as np
 
 from .. import Array
 
+STRONG = 6  # SDs of the noise, from which a single trial shows a response beyond doubt
+
 
 @dataclass(frozen=True)
 class Belief:

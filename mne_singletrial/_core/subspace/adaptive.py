@@ -4,23 +4,19 @@ The Kalman smoother and the mixture put their own priors on the same coordinates
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .. import Array
 from ..bases import window_mask
-from ..noise.background import (
-    Background,
-    floor,
-    gram,
-    pass_band,
-    refined,
-    trial_weights,
-    usual_power,
-    whitener,
-)
+from ..noise.autoregression import Noise
+from ..noise.background import Background, gram, trial_weights
 from ..problem import Trials
-from ..response.average import response_prior, wiener
+from ..response.smoothing import smooth_average
+from .directions import own_directions, variation_directions
+
+N_PASSES = 4  # each takes most of what is left of the trials' own shapes out of the noise
 
 
 @dataclass(frozen=True)
@@ -28,16 +24,20 @@ class Posterior:
     """Gaussian beliefs about trials: ``mean + sum_j N(scores_j, variances_j) axes_j``."""
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # (n_channels, n_times, n_times), a covariance shared by all trials
+    mean_error: Array  # shared by all trials; see `smooth_average`
     axes: Array  # (n_channels, n_axes, n_times)
     scores: Array  # (n_channels, n_trials, n_axes)
     variances: Array  # like scores
+    weights: Array  # (n_channels, n_trials, 1), each trial's relative noise precision
     order: Array | None = None  # of the trials, if each draws on its neighbours
+    successor: Any = None  # the model that goes on from these trials, if it has a state
 
     @property
     def estimate(self) -> Array:
         """The posterior mean, shape (n_channels, n_trials, n_times)."""
-        return self.mean[:, None] + self.scores @ self.axes
+        estimate = self.scores @ self.axes
+        estimate += self.mean[:, None]
+        return estimate
 
 
 @dataclass(frozen=True)
@@ -48,53 +48,40 @@ class Subspace:
     """
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # (n_channels, n_times, n_times)
-    noise: Array  # (n_channels, n_times, n_times)
-    white: Array  # like noise, its whitener
+    mean_error: Array  # see `smooth_average`
+    noise: Noise
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
     variances: Array  # (n_channels, n_axes), of the signal
     power: Array | None = None  # (n_channels, 1, 1), see `trial_weights`
 
+    def coordinates(self, deviations: Array) -> tuple[Array, Array]:
+        """Give the coordinates of deviations from the mean, and the whitened power left over."""
+        white = self.noise.whiten(deviations)
+        scores = white @ self.noise.whiten(self.axes).swapaxes(1, 2)
+        explained = scores**2 @ (self.variances / (1 + self.variances))[..., None]
+        return scores, np.maximum(np.vecdot(white, white)[..., None] - explained, 0)
+
     def project(self, trials: Trials) -> tuple[Array, Array]:
         """Give the trials' coordinates, and their precisions (0 where not present)."""
-        white = (trials.data - self.mean[:, None]) @ self.white
-        scores = white @ (self.axes @ self.white).swapaxes(1, 2)
-        explained = scores**2 @ (self.variances / (1 + self.variances))[..., None]
-        power = np.maximum(np.vecdot(white, white)[..., None] - explained, 0)
+        scores, power = self.coordinates(trials.data - self.mean[:, None])
         return scores, trials.present[:, None] * trial_weights(power, self.power)
+
+    def shrink(self, scores: Array, weights: Array) -> Posterior:
+        """Shrink coordinates toward the mean."""
+        variances = self.variances[:, None] / (1 + weights * self.variances[:, None])
+        scores = variances * weights * scores
+        return Posterior(self.mean, self.mean_error, self.axes, scores, variances, weights)
 
     def posterior(self, trials: Trials) -> Posterior:
         """Shrink each trial toward the mean."""
-        scores, weights = self.project(trials)
-        variances = self.variances[:, None] / (1 + weights * self.variances[:, None])
-        scores = variances * weights * scores
-        return Posterior(self.mean, self.mean_error, self.axes, scores, variances)
+        return self.shrink(*self.project(trials))
 
-
-def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
-    """Give changes of the mean's size, latency, width and skew, in and outside each window.
-
-    Each is scaled to a typical size, which only centres a weak prior.
-    """
-    masks = window_mask(times, windows)
-    masks = np.vstack([masks, 1 - masks.sum(axis=0)])
-    step = times[1] - times[0]
-    jitter = np.r_[np.diff(windows)[:, 0] / 8, step][:, None]
-    slope = np.gradient(mean, step, axis=-1)[:, None]
-    curvature = np.gradient(slope, step, axis=-1)
-    skew = np.gradient(curvature, step, axis=-1)  # large shifts need this term too
-    changes = (
-        0.3 * mean[:, None],
-        jitter * slope,
-        jitter**2 / np.sqrt(2) * curvature,
-        jitter**3 * skew,
-    )
-    # Early and late trials may give a window two peaks, of which one grows as the other fades.
-    power = masks[:-1] * mean[:, None] ** 2 + 1e-30
-    lags = times - (power @ times / power.sum(axis=-1))[..., None]
-    tilts = masks[:-1] * mean[:, None] * lags / np.diff(windows)
-    return np.concatenate([*(masks * change for change in changes), tilts], axis=1)
+    def leftover(self, deviations: Array) -> tuple[Array, Array]:
+        """Give what the axes leave of deviations, and the SDs of what they take, as rows."""
+        shares = (self.variances / (1 + self.variances))[..., None]
+        scores = deviations @ (shares * self.noise.solve(self.axes)).swapaxes(1, 2)
+        return deviations - scores @ self.axes, np.sqrt(shares) * self.axes
 
 
 def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 10) -> Array:
@@ -113,86 +100,73 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 1
     return weights
 
 
-def principal_axes(
-    directions: Array, white: Array, moments: Array, n_trials: int
-) -> tuple[Array, Array]:
-    """Weigh ``directions`` and rotate them to axes with independent unit noise."""
-    whitened = directions @ white
-    filters = whitened @ white.swapaxes(1, 2)
-    overlap = whitened @ whitened.swapaxes(1, 2)
-    sd = np.sqrt(learn_weights(overlap, filters @ moments @ filters.swapaxes(1, 2), n_trials))
+def seen_along(directions: Array, noise: Noise, deviations: Array) -> tuple[Array, Array]:
+    """Give the ``overlap`` and the ``moments`` of `learn_weights`."""
+    filters = noise.solve(directions).swapaxes(1, 2)
+    # The data gets the noise's floor too, or the silence of a filter's stop band would read as
+    # proof that trials do not vary.
+    moments = gram(deviations @ filters) + noise.floor * (filters.swapaxes(1, 2) @ filters)
+    return directions @ filters, moments
+
+
+def principal_axes(directions: Array, overlap: Array, weights: Array) -> tuple[Array, Array]:
+    """Rotate ``directions`` of variance ``weights`` to axes with independent unit noise."""
+    sd = np.sqrt(weights)
     variances, rotation = np.linalg.eigh(sd[:, None] * overlap * sd[..., None])
     variances = np.maximum(variances, 1e-12 * (1 + variances[:, -1:]))[:, ::-1]
     axes = (rotation[..., ::-1] * sd[..., None]).swapaxes(1, 2) @ directions
     return axes / np.sqrt(variances)[..., None], variances
 
 
-def unexplained_directions(model: Subspace, trials: Array, n_directions: int = 3) -> Array:
-    """Find variation beyond the model's, where it clears what noise alone would show."""
-    n_trials, n_times = trials.shape[1:]
-    axes = model.axes @ model.white
-    damping = 1 - 1 / np.sqrt(1 + model.variances[:, None])
-    white = trials @ (model.white - (model.white @ axes.swapaxes(1, 2) * damping) @ axes)
-    # Noisier trials count less, or each would become a direction of its own.
-    power = np.vecdot(white, white)
-    scale = np.sqrt(trial_weights(power, power.mean(axis=1, keepdims=True)))[..., None]
-    white *= scale
-    moments = gram(white)
-    # The Marchenko-Pastur edge, with a margin for a noise model that is not exact.
-    edge = 1.5 * (1 + np.sqrt(n_times / n_trials)) ** 2
-    found = np.linalg.eigvalsh(moments)[:, -1] > edge  # seldom, and vectors cost far more
-    values, vectors = np.linalg.eigh(moments[found])
-    values = np.maximum(values[:, None, -n_directions:], edge)
-    loadings = white[found] @ (vectors[..., -n_directions:] * np.sqrt(values - edge) / values)
-    directions = np.zeros((len(trials), n_directions, n_times))
-    directions[found] = (scale[found] * loadings).swapaxes(1, 2) @ trials[found] / n_trials
-    return directions - np.median(directions, axis=-1, keepdims=True)
+def learn(model: Subspace, directions: Array, noise: Noise, deviations: Array) -> Subspace:
+    """Give ``model`` the axes that ``deviations`` show along ``directions``, in ``noise``."""
+    overlap, moments = seen_along(directions, noise, deviations)
+    weights = learn_weights(overlap, moments, deviations.shape[1] - 1)
+    axes, variances = principal_axes(directions, overlap, weights)
+    return replace(model, noise=noise, directions=directions, axes=axes, variances=variances)
 
 
-def fit_subspace(
-    trials: Array, background: Background, times: Array, windows: Array, explore: bool = True
+def add_own_shapes(
+    model: Subspace, deviations: Array, background: Background, mask: Array, doubt: Array
 ) -> Subspace:
-    """Learn each channel's mean, then its subspace and its noise in turn.
+    """Add the variation that no axis explains, and take it out of the noise.
 
-    With ``explore``, the subspace also takes in variation that no change of the mean explains.
+    ``mask`` (n_times,) marks the windows; ``doubt`` is as in `fit_noise`.
     """
-    n_trials, n_times = trials.shape[1:]
-    average = trials.mean(axis=1)
-    trials = (trials - average[:, None]) * np.sqrt(n_trials / (n_trials - 1))
-    moments = gram(trials)
-    given = background.temporal(n_times)
-    noise = refined(given, moments, n_trials) if background.refine else given
-    white = whitener(noise)
-    gain, error = wiener(response_prior(average, noise / n_trials), white * np.sqrt(n_trials))
-    mean = (average[:, None] @ gain)[:, 0]
+    plain = model
+    for _ in range(N_PASSES if background.refine else 1):
+        more = own_directions(model.noise, plain.leftover(deviations)[0], mask)
+        if not (found := np.count_nonzero(more, axis=(1, 2)) > 0).any():
+            break
+        directions, noise = np.concatenate([plain.directions, more], axis=1), model.noise
+        left, errors = learn(model, directions, noise, deviations).leftover(deviations)
+        refined = background.temporal(left, np.concatenate([errors, doubt], axis=1))
+        noise = replace(noise, acov=np.where(found[:, None], refined.acov, noise.acov))
+        model = learn(model, directions, noise, deviations)
+    return model
 
-    # Windowing spreads a direction into a filter's stop band, where the data's silence would
-    # read as proof that trials do not vary. So that part goes, and the data gets the floor too.
-    band, floored = pass_band(noise, white), moments + floor(moments)
 
-    def learn(directions: Array, noise: Array, white: Array) -> Subspace:
-        axes, variances = principal_axes(directions, white, floored, n_trials - 1)
-        return Subspace(mean, error, noise, white, directions, axes, variances)
-
-    def leftover(model: Subspace) -> Array:
-        """Give the expected moments of what the model leaves."""
-        shrunk = model.axes * (model.variances / (1 + model.variances))[..., None]
-        keep = np.eye(n_times) - model.white @ (model.axes @ model.white).swapaxes(1, 2) @ shrunk
-        return keep.swapaxes(1, 2) @ moments @ keep + model.axes.swapaxes(1, 2) @ shrunk
-
-    def refine(model: Subspace, left: Array) -> Subspace:
-        if not background.refine:
-            return model
-        noise = refined(given, left, n_trials)
-        model = learn(model.directions, noise, whitener(noise))
-        return replace(model, power=usual_power(left, model.white)[:, None, None])
-
-    model = learn(variation_directions(mean, times, windows) @ band, noise, white)
-    model = refine(model, left := leftover(model))
-    if not explore:
+def with_power(model: Subspace, deviations: Array, background: Background) -> Subspace:
+    """Note the usual whitened power, unless the noise is to be used as given."""
+    if not background.refine:
         return model
-    more = unexplained_directions(model, trials) * window_mask(times, windows).sum(axis=0) @ band
-    if not (found := more.any(axis=(1, 2), keepdims=True)).any():
-        return model
-    model = learn(np.concatenate([model.directions, more], axis=1), model.noise, model.white)
-    return refine(model, np.where(found, leftover(model), left))
+    power = model.coordinates(deviations)[1].mean(axis=1, keepdims=True)
+    return replace(model, power=np.minimum(power, deviations.shape[-1] - 1))
+
+
+def fit_subspace(trials: Array, background: Background, times: Array, windows: Array) -> Subspace:
+    """Learn each channel's mean, then its subspace and its noise in turn."""
+    n_trials, average = trials.shape[1], trials.mean(axis=1)
+    trials = trials - average[:, None]
+    trials *= np.sqrt(n_trials / (n_trials - 1))
+    noise = background.temporal(trials)
+    mean, error = smooth_average(average, noise, n_trials)
+    # Windowing spreads a direction into a filter's stop band, so that part goes.
+    directions = noise.pass_band(variation_directions(mean, times, windows))
+    model = Subspace(mean, error, noise, directions, directions, directions[..., 0])
+    model = learn(model, directions, noise, trials)
+    if background.refine:
+        model = learn(model, directions, background.temporal(*model.leftover(trials)), trials)
+    mask = window_mask(times, windows).sum(axis=0)
+    model = add_own_shapes(model, trials, background, mask, trials[:, :0])
+    return with_power(model, trials, background)

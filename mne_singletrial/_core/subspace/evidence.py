@@ -7,10 +7,11 @@ from scipy import special
 
 from .. import Array
 from ..bases import gaussians, window_mask
-from ..noise.background import gram, mix, trial_weights, usual_power
+from ..noise.autoregression import Noise
+from ..noise.background import trial_weights
 from ..problem import Problem
 from ..response.average import main_peak
-from ..response.shifts import Likelihood
+from ..response.shifts import STRONG, Likelihood
 from .adaptive import Subspace, fit_subspace
 
 
@@ -22,34 +23,32 @@ class Detector:
     width: float  # s, an SD
     snr: float  # the bump's size in one trial, in noise SDs
     p: float  # the chance of so large a bump somewhere in the window, in an average of noise
-    noise: Array  # (n_times, n_times)
-    mean: Array  # (n_times,)
-    white: Array  # (n_times, n_times), whitens, and removes the activity outside the window
-    power: float  # of a whitened trial
+    noise: Noise
     shifts: Array  # (n_shifts,), s
-    templates: Array  # (n_shifts, n_times), whitened
+    filters: Array  # (n_shifts, n_times), matched to the bump at each shift
+    energies: Array  # (n_shifts,)
     share: float = 1.0  # of the trials that hold the response
 
-    def likelihood(self, traces: Array) -> Likelihood:
-        """Score the bump, at each shift, in each trial."""
-        residual = (traces - self.mean) @ self.white
-        weights = trial_weights(np.vecdot(residual, residual), self.power)[:, None]
-        score = weights * (traces @ self.white @ self.templates.T)
-        return Likelihood(self.shifts, score, weights * np.vecdot(self.templates, self.templates))
+    def likelihood(self, traces: Array, weights: Array) -> Likelihood:
+        """Score the bump, at each shift, in trials with noise precisions ``weights``."""
+        weights = weights[:, None]
+        return Likelihood(self.shifts, weights * (traces @ self.filters.T), weights * self.energies)
 
-    def log_odds(self, traces: Array) -> Array:
+    def log_odds(self, traces: Array, weights: Array) -> Array:
         """Weigh a response, somewhat shifted and scaled, against none in each trial."""
-        likelihood = self.likelihood(traces)
+        likelihood = self.likelihood(traces, weights)
         near, far = (likelihood.log_odds(0.0, sd, self.share) for sd in (self.width / 2, np.inf))
         return np.logaddexp(near + np.log(0.9), far + np.log(0.1))  # a few may be anywhere
 
 
-def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -> Detector:
+def fit_detector(
+    traces: Array, weights: Array, model: Subspace, index: int, problem: Problem
+) -> Detector:
     """Fit a bump to the peak that the denoised mean of one target's ``traces`` shows."""
     grid, target = problem.grid, problem.targets[index]
-    mean, white, times = model.mean[index], model.white[index], grid.times
-    fine = np.linspace(times[0], times[-1], 4 * grid.size)
-    centre, width = main_peak(target.sign * mean @ grid.interpolator(fine), fine, target.window)
+    mean, noise, times = model.mean[index], model.noise.pick(index), grid.times
+    fine = grid.resized(4 * grid.size)
+    centre, width = main_peak(target.sign * grid.resample(mean, fine), fine.times, target.window)
     # A bump as wide as the epoch could not be told from a drift.
     width = max(min(width, np.ptp(target.window), np.ptp(times) / 9), 0.8 * grid.step)
     # Whitening spreads a neighbouring peak into the window, so it is regressed out.
@@ -58,38 +57,54 @@ def fit_detector(traces: Array, model: Subspace, index: int, problem: Problem) -
         window_mask(times, np.array([target.window]))[0],
         gaussians(times, np.array(near), 2 * width),
     )
-    rest = (mean * (1 - mask)) @ white
-    rest /= np.sqrt(rest @ rest + 1)
-    white = white - np.outer(white @ rest, rest)
+    # So is a slow wave that the peak rides on, if that shows the peak better.
+    rests = np.array([mean * (1 - mask), 1e3 * gaussians(times, np.array(near), 4 * width)])
+    aways = noise.solve(rests[None])[0]
+
+    def match(centres: Array, widths: Array, rest: int) -> tuple[Array, Array]:
+        bumps, away = target.sign * gaussians(times, centres, widths), aways[rest]
+        filters = noise.solve(bumps[None])[0]
+        filters -= np.outer(bumps @ away, away) / (rests[rest] @ away + 1)
+        return filters, np.vecdot(filters, bumps)
+
     widths = np.maximum(width * np.geomspace(0.5, 1.5, 6), 0.8 * grid.step)
-    bumps = target.sign * gaussians(times, np.full(6, near), widths) @ white
-    norms = np.linalg.norm(bumps, axis=1)
-    sizes = traces @ white @ bumps.T / norms
+    options = [match(np.full(6, near), widths, rest) for rest in (0, 1)]
+    rest = int(np.argmax([(x @ traces.mean(axis=0) / np.sqrt(e)).max() for x, e in options]))
+    filters, energies = options[rest]
+    sizes = traces @ filters.T / np.sqrt(energies)
     best = sizes.mean(axis=0).argmax()
-    size = max(sizes[:, best].mean(), 0.0)
+    size, height = max(sizes[:, best].mean(), 0.0), energies[best] ** -0.5
     # Scatter that a varying response cannot explain is noise that the model has missed.
     snr = size / np.sqrt(max(sizes[:, best].var(ddof=1) - size**2, 1))
     n_looks = 1 + np.ptp(target.window) / grid.step / 2
     p = n_looks * special.ndtr(-snr * np.sqrt(len(traces)))
+    # A response in a few trials says little in the mean, but noise would have both signs.
+    z = sizes[:, best] * np.sqrt(weights)
+    p *= np.sum(z > STRONG) < 3 * (1 + np.sum(z < -STRONG))
     shifts = np.linspace(
         min(target.window[0] - near, -2 * widths[best]),
         max(target.window[1] - near, 2 * widths[best]),
         61,
     )
-    templates = (
-        target.sign * size / norms[best] * gaussians(times, near + shifts, widths[best]) @ white
-    )
-    centre = np.clip(centre, near - width, near + width)
-    power = float(usual_power(gram(traces - mean), white))
+    filters, energies = match(near + shifts, widths[best], rest)
+    centre, height = np.clip(centre, near - width, near + width), size * height
     detector = Detector(
-        centre, widths[best], snr, p, model.noise[index], mean, white, power, shifts, templates
+        centre,
+        widths[best],
+        snr,
+        p,
+        noise,
+        shifts,
+        height * filters,
+        height**2 * energies,
     )
-    return replace(detector, share=detector.likelihood(traces).share(0.0, detector.width / 2))
+    share = detector.likelihood(traces, weights).share(0.0, detector.width / 2)
+    return replace(detector, share=share)
 
 
-def probe(problem: Problem, explore: bool = True) -> tuple[Subspace, list[Detector]]:
-    """Model the targets' channels. An average of channels is fitted as one channel."""
-    traces = mix(problem.rows, problem.trials.data)
+def probe(problem: Problem, traces: Array) -> tuple[Subspace, list[Detector]]:
+    """Model ``traces``, the trials at the targets' channels; an average of channels is one."""
     background = problem.background.mix(problem.rows)
-    model = fit_subspace(traces, background, problem.grid.times, problem.windows, explore)
-    return model, [fit_detector(x, model, index, problem) for index, x in enumerate(traces)]
+    model = fit_subspace(traces, background, problem.grid.times, problem.windows)
+    weights = trial_weights(model.coordinates(traces - model.mean[:, None])[1], model.power)[..., 0]
+    return model, [fit_detector(x, weights[i], model, i, problem) for i, x in enumerate(traces)]

@@ -7,7 +7,6 @@ from scipy import linalg
 
 from .. import Array
 from ..bases import eigenvectors, orthonormal
-from ..noise.background import deviations, gram, refined
 from ..problem import Estimate, Problem, Trials
 
 ALPHAS = np.geomspace(1e-3, 10, 25)
@@ -92,10 +91,7 @@ def fit_published(
     subspaces = eigenvectors(data @ basis.T, max(rank or 0, MAX_RANK)) @ basis
     weighted, units = [], []
     for channel, trials in enumerate(data):
-        background = problem.background.pick(slice(channel, channel + 1))
-        noise = background.temporal(grid.size)
-        if background.refine:
-            noise = refined(noise, gram(deviations(trials))[None], len(trials))
+        noise = problem.background.pick(slice(channel, channel + 1)).covariance(trials[None])
         weighted.append(noise_weighted(basis, noise[0]))
         units.append(penalty_weight(noise[0], grid.step))
     channels = list(zip(data, weighted, subspaces, units, strict=True))

@@ -1,0 +1,63 @@
+"""Values that users give for each trial: matched to the trials, and checked for text."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from .._core import Array
+
+
+def per_trial(values: Any, index: pd.Index, what: str) -> pd.Series:
+    """Give one value for each trial of ``index``, which is the Epochs' selection.
+
+    A pandas input is matched by its own index. One that only counts its rows, and so does not
+    cover the selection, is taken in order, as an array is.
+    """
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if values.index.is_unique and index.isin(values.index).all():
+            values = values.loc[index]
+        elif not values.index.equals(pd.RangeIndex(len(values))):
+            raise ValueError(
+                f"The index of {what} does not match that of the trials' metadata, which is "
+                "epochs.selection. Give it that index, or pass an array in the trials' order."
+            )
+    if np.shape(values) != (len(index),):
+        raise ValueError(
+            f"{what[0].upper()}{what[1:]} has shape {np.shape(values)}. It needs one value for "
+            f"each of the {len(index)} trials."
+        )
+    return without_text(pd.Series(values).reset_index(drop=True), what)
+
+
+def without_text(values: pd.Series, what: str) -> pd.Series:
+    """Refuse words among measurements, which would turn each number into a category."""
+    if (
+        pd.api.types.is_numeric_dtype(values := values.infer_objects())
+        or values.dtype == "category"
+    ):
+        return values
+    given = values.dropna().astype(object)
+    is_text = given.map(lambda x: isinstance(x, str)).astype(bool)
+    numbers = pd.to_numeric(given.where(given.map(np.isscalar).astype(bool)), errors="coerce")
+    words = given[is_text & numbers.isna()].unique()
+    # Numbers that are themselves text may be labels, as in "1", "2" and "catch".
+    measured = (numbers.notna() & ~is_text).any() or numbers.nunique() > max(len(given) / 4, 5)
+    if measured and len(words):
+        raise ValueError(
+            f"There is text among the numbers of {what}: {listing(map(repr, words))}. Use NaN "
+            "for a missing value, as pandas.to_numeric(..., errors='coerce') does."
+        )
+    return numbers.reindex(values.index) if measured else values
+
+
+def seconds(values: pd.Series, what: str) -> Array:
+    """Give times as floats, with NaN where there is none."""
+    try:
+        times = without_text(values, what).to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what[0].upper()}{what[1:]} must be numeric, in seconds. {error}"
+        ) from None
+    return np.where(np.isfinite(times), times, np.nan)

@@ -1,0 +1,69 @@
+"""The Kalman filter on trials as they arrive."""
+
+import mne
+import pytest
+from support import assert_close, assert_same, decibels, samples, small
+
+import mne_singletrial as mst
+
+
+@pytest.fixture
+def run_in(variant):
+    epochs, truth = small(
+        60, snr=2, jitter=0, amplitude_spread=0, habituation=0.5, latency_drift=0.05
+    )
+    return (
+        lambda **options: mst.KalmanSmoother(
+            components=truth.components, variant=variant, **options
+        ).fit(epochs[:40]),
+        epochs,
+        truth,
+    )
+
+
+def test_one_by_one_equals_all_at_once(run_in):
+    fit, epochs, truth = run_in
+    model, before = fit(), fit().apply(epochs[:40])
+    live = mne.concatenate_epochs([model.update(epochs[i]) for i in range(40, 60)])
+    assert_same(live, fit().update(epochs[40:]))
+    assert_same(model.apply(epochs[:40]), before)
+    signal = truth.signal.get_data("Pz")[40:]
+    assert decibels(live.get_data("Pz"), signal) > decibels(epochs.get_data("Pz")[40:], signal) + 8
+
+
+def test_it_is_the_filter_of_the_whole_run():
+    epochs, truth = small(60, habituation=0.5)
+    model = mst.KalmanSmoother(components=truth.components, smooth=False).fit(epochs[:40])
+    assert_close(model.apply(epochs).get_data()[40:], model.update(epochs[40:]).get_data())
+
+
+def test_later_trials_change_nothing(run_in):
+    fit, epochs, _ = run_in
+    before = fit().update(epochs[40:])
+    samples(epochs)[50:] *= 0.5
+    assert_same(fit().update(epochs[40:])[:10], before[:10])
+
+
+def test_trials_without_event_times(run_in):
+    fit, epochs, _ = run_in
+    new = epochs[40:50]
+    new.events[:, 0] = range(10)
+    assert_same(fit().update(new), fit().update(epochs[40:50]))
+
+
+@pytest.mark.parametrize("by", [None, "condition"])
+def test_the_state_survives_a_file(run_in, by, tmp_path):
+    fit, epochs, _ = run_in
+    (model := fit(by=by)).update(epochs[40:50])
+    model.save(tmp_path / "live-mst.h5")
+    assert_same(
+        mst.read_model(tmp_path / "live-mst.h5").update(epochs[50:]), model.update(epochs[50:]), 0
+    )
+
+
+def test_apply_and_order_point_the_way(run_in):
+    fit, epochs, _ = run_in
+    with pytest.warns(RuntimeWarning, match="afresh.*use update"):
+        fit().apply(epochs[45])
+    with pytest.raises(ValueError, match="order=None"):
+        fit(order="condition").update(epochs[45])
