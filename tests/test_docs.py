@@ -35,7 +35,9 @@ def test_with_the_sample_dataset_in_its_usual_place(name, tmp_path, monkeypatch)
         monkeypatch.setenv(variable, str(tmp_path))
     offline = partial(mne.datasets.sample.data_path, download=False, update_path=False)
     monkeypatch.setattr(mne.datasets.sample, "data_path", offline)
-    assert run_tutorial(name)["raw"].filenames[0].parent == folder
+    with allowing("Pooling"):
+        variables = run_tutorial(name)
+    assert variables["raw"].filenames[0].parent == folder
 
 
 def test_reaction_time():
@@ -43,7 +45,19 @@ def test_reaction_time():
     assert run_tutorial("plot_6_reaction_time.py")["effects"]["ci_low"]["rt"] > 0
 
 
+@pytest.mark.parametrize("name", ["plot_7_difference.py", "plot_8_study.py"])
+def test_oddball(name):
+    recording("erp_core/P3_data/30_reref_epo.fif")
+    with allowing("not told apart"):
+        assert run_tutorial(name)["effects"]["estimate"]["condition[rare]"] > 0
+
+
+def test_live():
+    recording("eeglab_data.set")
+    assert len(run_tutorial("plot_9_live.py")["live"]) == 50
+
+
 def test_when_not_to_trust():
     with allowing("Pooling"):
-        effect = run_tutorial("plot_7_when_not_to_trust.py")["effect"]
+        effect = run_tutorial("plot_10_when_not_to_trust.py")["effect"]
     assert effect["ci_low"] < 30 < effect["ci_high"]

@@ -33,7 +33,7 @@ print("Saved quick_start.png")
 # the latencies is real.
 
 model = mst.DVCA(components=[p3]).fit(epochs, noise_cov)
-print(model.summary().T.to_string())
+print(model.summary())
 
 # %%
 # Here the truth is known, so compare with picking each raw trial's peak.

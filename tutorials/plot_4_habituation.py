@@ -26,13 +26,18 @@ legend = figure.axes[0].legend()
 # estimated one by one.
 
 raw = mst.datasets.load_sample().filter(None, 40)
+raw.info["bads"] = ["MEG 2443"]
 epochs = mne.Epochs(raw, mne.find_events(raw, "STI 014"), [1, 2], -0.2, 0.4, preload=True)
 n100m = mst.Component("N100m", 0.06, 0.14, ch_name="MEG 1332")
 trials = mst.kalman_smoother(epochs, components=[n100m], picks="MEG 1332")
 figure = mst.viz.plot_measures(trials)
+figure.axes[2].plot(
+    trials.selection, trials.metadata["N100m_amplitude_unshrunk"], "kx", label="alone"
+)
+legend = figure.axes[2].legend()
 
 # %%
-# Set the change beside its error bars.
+# The crosses are what each trial says alone. Set the change from first to last beside its errors.
 
 for label, row in ("first", 0), ("last", -1):
     amplitude, sd = trials.metadata[["N100m_amplitude", "N100m_amplitude_sd"]].iloc[row]
@@ -43,5 +48,5 @@ for label, row in ("first", 0), ("last", -1):
 # noise. Test for one inside dVCA, which treats the trials as independent.
 
 minutes = epochs.events[:, 0] / raw.info["sfreq"] / 60
-model = mst.DVCA(components=[n100m], picks="grad").fit(epochs.drop_channels("MEG 2443"))
+model = mst.DVCA(components=[n100m], picks="grad").fit(epochs)
 print(model.regress("N100m", "amplitude", {"minutes": minutes}).round(3))

@@ -7,6 +7,7 @@ sample dataset.
 """
 
 # %%
+import matplotlib.pyplot as plt
 import mne
 
 import mne_singletrial as mst
@@ -23,8 +24,23 @@ epochs = mne.Epochs(raw, events, [3, 4], -0.2, 0.4, picks="meg", preload=True)
 
 components = [mst.Component("early", 0.06, 0.125), mst.Component("late", 0.135, 0.25)]
 model = mst.DVCA(components=components).fit(epochs)
-print(model.summary()[["channel", "snr", "latency", "latency_spread", "verdict"]].to_string())
+print(model.summary())
 figure = mst.viz.plot_components(model)
+
+# %%
+# The average cannot say whether the two vary together. Their amplitudes in single trials can:
+# take the unshrunk ones, which do not borrow from each other.
+
+table = model.apply(epochs).metadata
+figure, ax = plt.subplots(figsize=(4.5, 3.6), layout="constrained")
+for code, field in (3, "left"), (4, "right"):
+    rows = table[epochs.events[:, 2] == code]
+    x, y = (f"{name}_amplitude_unshrunk" for name in ("early", "late"))
+    ax.errorbar(rows[x], rows[y], rows[f"{y}_se"], rows[f"{x}_se"], "o", linewidth=0.6, label=field)
+ax.set(
+    xlabel=f"Early ({table['early_unit'].iloc[0]})", ylabel=f"Late ({table['late_unit'].iloc[0]})"
+)
+legend = ax.legend(title="Visual field")
 
 # %%
 # A component is also an Evoked, for MNE's plots and inverse methods.
@@ -37,14 +53,13 @@ figure = late.plot_topomap(model.summary()["latency"]["late"], ch_type="mag", si
 # The residuals are the ongoing activity. A bump in their variance would be variation that
 # the components have missed.
 
-print(model.residuals(epochs))
 figure = mst.viz.plot_residual_variance(model, epochs)
 
 # %%
 # Shifting the raw trials by their latencies removes the blur of the jitter. It lines up
 # some noise too, so a small gain in height is no finding.
 
-aligned = mst.align_epochs(epochs, model.apply(epochs).metadata["late_latency"])
+aligned = mst.align_epochs(epochs, table["late_latency"])
 averages = {"stimulus-locked": epochs.copy().crop(aligned.tmin, aligned.tmax), "aligned": aligned}
 figures = mne.viz.plot_compare_evokeds(
     {label: trials.average() for label, trials in averages.items()},

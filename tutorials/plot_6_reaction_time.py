@@ -1,8 +1,9 @@
 """
-P3 latency and reaction time
-============================
+Stimulus- and response-locked components
+========================================
 
-Do slow responses come with late P3s? A test on the EEGLAB tutorial recording.
+Do slow responses come with late P3s, and what moves with the button press itself? The EEGLAB
+tutorial recording.
 """
 
 # %%
@@ -40,9 +41,31 @@ for label, table in ("dVCA", trials.metadata), ("raw peaks", mst.measure_peaks(e
 
 effects = model.regress("P3", "latency", ["rt"])
 print(effects.round(3))
-print(effects.attrs)
 
 # %%
 # Single trials show how much is measured, and how much is inferred.
 
 figure = mst.viz.plot_trials(model, epochs)
+
+# %%
+# A component that is locked to the response
+# ------------------------------------------
+# Activity that moves with the press overlaps the P3, and can pass for a change in it. ``lock``
+# fits both together. The window of a locked component, and its latency, count from the press.
+
+press = mst.Component("press", -0.05, 0.12, polarity="pos", ch_name="Cz", lock="rt")
+both = mst.DVCA(components=[p3, press]).fit(epochs)
+print(both.summary())
+figure = mst.viz.plot_components(both)
+
+# %%
+# Trials without a press are ``missing`` for that component alone.
+
+trials = both.apply(epochs)
+print(trials.metadata.value_counts(["P3_quality", "press_quality"]))
+figure = mst.viz.plot_images(epochs, trials, "press", order="rt")
+
+# %%
+# What is left of the P3's relation to reaction time is its own.
+
+print(both.regress("P3", "latency", ["rt"]).round(3))

@@ -1,7 +1,7 @@
 """What every method is given, and what it gives back."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import spatial
@@ -13,6 +13,7 @@ from .response.regression import Evidence
 
 N_KEYS = 8  # numbers in a fingerprint: unrelated trials do not come close in so many at once
 SAME = 0.01  # distance between fingerprints, relative to their spread: far above rounding
+LEAST_KEPT = 0.02  # of a trial's deviation in its estimate; keeps the noise's variance finite
 
 
 @dataclass(frozen=True)
@@ -89,35 +90,58 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Linear:
+    """The part of a number that is linear in a model's parameters, so that its prior is known."""
+
+    mean: Array  # (n_trials,), about that of the prior
+    variance: Array  # (n_trials,)
+    prior: float  # its variance before the data
+
+    def release(self, used: Array, caution: float) -> tuple[float, float]:
+        """Give what the variance over trials gains without the pull of its prior.
+
+        That is one scoring step, held back as by ``caution`` perfectly measured trials. Also give
+        the share of a trial's true deviation that its estimate keeps.
+        """
+        mean, variance, count = self.mean[used], self.variance[used], used.sum() - 1
+        kept = np.sqrt(np.mean(np.maximum(1 - variance / (self.prior + 1e-300), LEAST_KEPT) ** 2))
+        surplus = mean.var(ddof=1) + variance.mean() - self.prior
+        return surplus * (count / (count * kept**2 + caution) - 1), kept
+
+
+@dataclass(frozen=True)
 class Moments:
     """Posterior of one number in each trial."""
 
     mean: Array  # (n_trials,)
     variance: Array  # (n_trials,), of the trial's own error
     shared: Array | float  # variance of the error that the learned model adds to all
-    prior: float | None = None  # the variance that the model expects over trials, if it is known
+    linear: "Linear | None" = None
 
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""
         return np.sqrt(self.variance + self.shared + (estimate - self.mean) ** 2)
 
+    def scaled(self, factor: float) -> "Moments":
+        """Multiply the number by ``factor``."""
+        x, square = self.linear, factor**2
+        linear = x and Linear(factor * x.mean, square * x.variance, square * x.prior)
+        return Moments(factor * self.mean, square * self.variance, square * self.shared, linear)
+
     def spread(self, used: Array, caution: float = 0.0) -> tuple[float, float, float]:
         """Give the true variance over the ``used`` trials, its SE, and the noise's variance.
 
-        One scoring step from the `prior` removes the pull of what was assumed before the data.
-        That step is held back as by ``caution`` perfectly measured trials.
+        See `Linear.release` for ``caution``.
         """
-        seen, doubt, count = self.mean[used].var(ddof=1), self.variance[used].mean(), used.sum() - 1
-        prior = seen + doubt if self.prior is None else self.prior
-        kept = max(1 - doubt / (prior + 1e-300), 0.02)
-        information = count * kept**2 + caution
+        doubt = self.variance[used].mean()
+        total = self.mean[used].var(ddof=1) + doubt
+        change, kept = 0.0, max(1 - doubt / (total + 1e-300), LEAST_KEPT)
+        if self.linear:
+            change, linear_kept = self.linear.release(used, caution)
+            kept = min(kept, linear_kept)
         noise = doubt / kept
-        variance = prior + count * (seen + doubt - prior) / information
-        return (
-            variance,
-            (max(variance, seen + doubt) + noise) * kept * np.sqrt(2 / information),
-            noise,
-        )
+        se = (total + max(change, 0) + noise) * np.sqrt(2 / (used.sum() - 1))
+        return total + change, se, noise
 
 
 @dataclass(frozen=True)
@@ -140,14 +164,6 @@ class Peak:
         level -= self.trace.mean.mean()
         moved = {name: getattr(self, name) for name in ("amplitude", "trace", "unshrunk")}
         return replace(self, **{name: replace(x, mean=x.mean + level) for name, x in moved.items()})
-
-
-class Reading(NamedTuple):
-    """One target's entries in the lists of an `Estimate`."""
-
-    peak: Peak
-    point: tuple[Array, Array]
-    course: Array
 
 
 @dataclass(frozen=True)

@@ -252,12 +252,7 @@ class Study:
             )
         if not spread:
             return Subject(used, Moments(evidence.score[:, 0], np.zeros(len(used)), 0.0), evidence)
-        x, factor = peak.amplitude, model._plan().display_factor(name)
-        return Subject(
-            used,
-            Moments(factor * x.mean, factor**2 * x.variance, 0.0, x.prior and factor**2 * x.prior),
-            None,
-        )
+        return Subject(used, peak.amplitude.scaled(model._plan().display_factor(name)), None)
 
     def _facts(self) -> dict[str, str]:
         facts = {"Estimator": f"{type(self.estimator).__name__}, {self.estimator.variant}"}

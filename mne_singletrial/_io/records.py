@@ -17,19 +17,19 @@ from .._core import Array
 from .._core.bases import Grid
 from .._core.dvca.adaptive import Decomposition
 from .._core.dvca.beliefs import Beliefs, Prior
-from .._core.dvca.forms import Form, Space
 from .._core.dvca.mixtures import Mixtures
-from .._core.dvca.patterns import Pattern
 from .._core.dvca.published import Part, PublishedDecomposition
+from .._core.dvca.reading.forms import Form, Space
+from .._core.dvca.reading.patterns import Pattern
+from .._core.dvca.reading.views import View
 from .._core.dvca.spectra import Circle
-from .._core.dvca.views import View
 from .._core.gmm.adaptive import Mixture
 from .._core.gmm.published import PublishedMixture, SampleMixture
 from .._core.kalman.adaptive import Walk
 from .._core.kalman.published import PublishedWalk
 from .._core.noise.artifacts import Intruder, LargeResponse, Screen
 from .._core.noise.autoregression import Noise
-from .._core.problem import Moments, Peak, Target
+from .._core.problem import Linear, Moments, Peak, Target
 from .._core.response.regression import Evidence
 from .._core.subspace.adaptive import Subspace
 from .._core.subspace.channelwise import Channelwise
@@ -44,6 +44,7 @@ KINDS: dict[str, Any] = {
     "grid": Grid,
     "target": Target,
     "moments": Moments,
+    "linear part": Linear,
     "peak": Peak,
     "evidence": Evidence,
     "autoregression": Noise,

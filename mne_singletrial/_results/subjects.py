@@ -13,6 +13,11 @@ from .._core.response.regression import Evidence, random_effects, regress
 from .._messages import warn
 from .effects import degrees_of_freedom, design_matrix, effects_table
 
+# A weak response leans on the prior of its waveshape, and does so alike in all subjects. These are
+# the sizes of that bias for a skewed P3, in simulations with 20 to 45 ms of jitter.
+ALIKE = 0.5  # in a subject's mean, relative to the error that its trials share
+NOISE_DOUBT = 0.1  # in its variance over trials, relative to the noise that was taken off
+
 
 @dataclass(frozen=True)
 class Subject:
@@ -42,16 +47,17 @@ def within_effects(subject: Subject, design: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def level(subject: Subject, spread: bool) -> tuple[float, float]:
-    """Give a subject's mean over trials, or their true SD, with its SE."""
+def level(subject: Subject, spread: bool) -> tuple[float, float, float]:
+    """Give a subject's mean over trials, or their true SD, with its SE and its likely bias."""
     values, used = subject.values, subject.used
     variance, se, noise = values.spread(used)
     if not spread:
         shared = np.broadcast_to(values.shared, used.shape)[used].mean()
-        return values.mean[used].mean(), np.sqrt((max(variance, 0) + noise) / used.sum() + shared)
+        se = np.sqrt((max(variance, 0) + noise) / used.sum() + shared)
+        return values.mean[used].mean(), se, ALIKE * np.sqrt(shared)
     # The root of a noisy variance is too small on average, so its tangent is used.
     near = np.sqrt(values.mean[used].var(ddof=1) + values.variance[used].mean())
-    return (near + variance / near) / 2, se / (2 * near)
+    return (near + variance / near) / 2, se / (2 * near), NOISE_DOUBT * noise / (2 * near)
 
 
 def combine(rows: pd.DataFrame, design: Array, what: str) -> tuple[Array, Array, int]:
@@ -63,8 +69,12 @@ def combine(rows: pd.DataFrame, design: Array, what: str) -> tuple[Array, Array,
         raise ValueError(
             f"{known.sum()} subjects are too few for {what}. Use more, or fewer predictors."
         )
-    estimates, se = rows[known][["estimate", "se"]].to_numpy(float).T
-    return *random_effects(estimates, se**2, design[known]), dof
+    rows, design = rows[known], design[known]
+    estimates, variances = rows["estimate"].to_numpy(), rows["se"].to_numpy() ** 2
+    effects, errors = random_effects(estimates, variances, design)
+    if "bias" in rows:  # it does not average out, but cancels between equally noisy subjects
+        errors = np.hypot(errors, random_effects(rows["bias"].to_numpy(), variances, design)[0])
+    return effects, errors, dof
 
 
 def study_effects(
@@ -82,7 +92,9 @@ def study_effects(
             "within subjects. Use predictors between subjects, or fit each condition as a subject."
         )
     results, shown, labels = [], {}, pd.Index(list(subjects), name="subject", tupleize_cols=False)
-    levels = pd.DataFrame([level(x, spread) for x in subjects.values()], labels, ["estimate", "se"])
+    levels = pd.DataFrame(
+        [level(x, spread) for x in subjects.values()], labels, ["estimate", "se", "bias"]
+    )
     if varies.any():
         design = design_matrix(table.loc[:, varies])
         own = [within_effects(x, design[owners == i]) for i, x in enumerate(subjects.values())]

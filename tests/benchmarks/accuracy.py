@@ -1,4 +1,4 @@
-"""Errors of each method and its rivals, and whether the stated errors hold."""
+"""Simulated components: the errors of each method and its rivals, and whether they hold."""
 
 from functools import cache, partial
 
@@ -6,7 +6,6 @@ import mne
 import numpy as np
 import pandas as pd
 import rivals
-from scipy import stats
 
 import mne_singletrial as mst
 
@@ -104,19 +103,17 @@ def errors(**options):
 
 
 def calibration():
-    """Share of true values in the 95% intervals, stated over real error, and share ok."""
+    """Percent of true values in the 95% intervals, and of trials that are ok."""
     rows = {}
     for label, method in METHODS.items():
-        scenes = [scene(seed, snr=2, **DRIFT if "Kalman" in label else {}) for seed in SEEDS]
+        scenes = [scene(seed, snr=2, latency_drift=0.03, habituation=0.3) for seed in SEEDS]
         table = pd.concat([method(e, components=t.components).metadata for e, t in scenes])
         true, row = pd.concat([truth.table for _, truth in scenes]), {}
         for key in "latency", "amplitude":
             names = list(true.filter(like=key))
             error = (table[names] - true[names]).to_numpy()
             sd = table[[f"{name}_sd" for name in names]].to_numpy()
-            ratios = np.sqrt((sd**2).mean(axis=0) / (error**2).mean(axis=0))
-            row[f"{key}: held"] = f"{np.mean(abs(error) < 1.96 * sd):.0%}"
-            row[f"{key}: SD / error"] = f"{ratios.min():.2f} to {ratios.max():.2f}"
+            row[f"{key}: held"] = 100 * np.mean(abs(error) < 1.96 * sd)
         noise = pd.concat(
             [
                 method(e, components=t.components).metadata
@@ -124,9 +121,9 @@ def calibration():
             ]
         )
         for title, values in ("ok", table), ("ok in noise", noise):
-            row[title] = f"{(values.filter(like='quality') == 'ok').mean(axis=None):.0%}"
+            row[title] = 100 * (values.filter(like="quality") == "ok").mean(axis=None)
         rows[label] = row
-    return pd.DataFrame(rows).T
+    return pd.DataFrame(rows).T.round(1)
 
 
 def effects():
@@ -160,34 +157,73 @@ def effects():
     return pd.DataFrame(rows).T
 
 
-def reaction_time():
-    """Rank correlation of the real P3's latency at Pz with reaction time."""
-    events, ids = mne.events_from_annotations(recording())
-    metadata, events, ids = mne.epochs.make_metadata(events, ids, 0, 0.9, 128, row_events="square")
-    epochs = mne.Epochs(
-        recording(), events, ids, -0.2, 0.8, metadata=metadata[["rt"]], preload=True
-    )["rt > 0"]
-    p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
-    candidates = {
-        label: [f(epochs, components=p3).metadata["P3_latency"]] for label, f in METHODS.items()
+def kinds():
+    """The waveform's SNR in dB at the channel of a P3 whose trials come in kinds, or do not."""
+    columns = {}
+    for case in "one kind", "present or absent", "early or late":
+        rows = []
+        for seed in SEEDS:
+            epochs, truth = scene(
+                seed,
+                snr=4,
+                names=["P3"],
+                jitter=0.015,
+                latency_effect=0.15 * (case == "early or late"),
+            )
+            name, signal = truth.components[0].ch_name, truth.signal.get_data()
+            absent = signal * (case == "present or absent") * (epochs.events[:, 2, None, None] == 2)
+            epochs.get_data(copy=False)[:] -= absent
+            clean = (signal - absent)[:, epochs.ch_names.index(name)]
+            estimates = {
+                label: f(epochs, components=truth.components).get_data(name)[:, 0]
+                for label, f in FUNCTIONS.items()
+            }
+            rows.append(
+                {
+                    label: 10 * np.log10(np.mean(clean**2) / np.mean((x - clean) ** 2))
+                    for label, x in estimates.items()
+                }
+            )
+        columns[case] = pd.DataFrame(rows).mean()
+    return pd.DataFrame(columns).round(1)
+
+
+def study():
+    """Percent of null tests over subjects with p < 0.05. Patients have half the response."""
+    rng, pool, rows = np.random.default_rng(0), {}, {}
+    for seed, jitter in enumerate(rng.uniform(0.02, 0.04, 100)):
+        # Each simulated person is in the pool twice, so that the groups differ in nothing else.
+        for patient, snr in enumerate([2, 1]):
+            epochs, truth = mst.simulate_epochs(
+                50, names=["P3"], snr=snr, sfreq=100, montage="biosemi16", jitter=jitter, rng=seed
+            )
+            epochs.metadata = epochs.metadata.assign(patient=bool(patient))
+            pool[2 * seed + patient] = epochs
+    whole = mst.Study(mst.DVCA(components=truth.components)).fit(pool)
+    tests = {
+        "latency, within": ("latency", "condition"),
+        "amplitude, within": ("amplitude", "condition"),
+        "latency, between": ("latency", "patient"),
+        "latency spread, between": ("latency_spread", "patient"),
     }
-    candidates |= {label: f(epochs, p3) for label, (f, _) in list(RIVALS.items())[1:]}
-    rows = {
-        label: [stats.spearmanr(x, epochs.metadata["rt"])[0] for x in each]
-        for label, each in candidates.items()
-    }
-    return pd.DataFrame(
-        {
-            label: {"best setting": np.nanmax(r), "median setting": np.nanmedian(r)}
-            for label, r in rows.items()
-        }
-    ).T.round(2)
+    for size in 6, 24:
+        found = []
+        for _ in range(400):
+            chosen = np.sort(2 * rng.choice(100, size, replace=False) + np.arange(size) % 2)
+            part = mst.Study(whole.estimator)
+            part._models = {label: whole._models[label] for label in chosen}
+            part._metadata = whole._metadata[whole._metadata["subject"].isin(chosen)]
+            found.append([part.regress("P3", *test)["p"].item() < 0.05 for test in tests.values()])
+        rows[f"{size} subjects"] = 100 * np.mean(found, axis=0)
+    return pd.DataFrame(rows, list(tests)).round(1)
 
 
 TABLES = {
     "jitter": partial(errors, snr=1),
     "drift": partial(errors, snr=1, **DRIFT),
+    "drift_and_jitter": partial(errors, snr=1, **DRIFT | {"jitter": 0.015}),
+    "kinds": kinds,
     "calibration": calibration,
     "effects": effects,
-    "reaction_time": reaction_time,
+    "study": study,
 }

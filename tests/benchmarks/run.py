@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write the tables that the manual shows.
+"""Run the benchmarks, and write the tables that the manual plots.
 
 python tests/benchmarks/run.py [TABLE ...]
 """
@@ -7,11 +7,14 @@ import sys
 import warnings
 from pathlib import Path
 
+sys.path.append(str(Path(__file__).parents[1]))  # for the scenes that the tests share
+
 import accuracy
 import mne
+import real
 import speed
 
-TABLES = accuracy.TABLES | speed.TABLES
+TABLES = real.TABLES | accuracy.TABLES | speed.TABLES
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):

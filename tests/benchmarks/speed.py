@@ -4,7 +4,6 @@ import timeit
 import tracemalloc
 from functools import partial
 
-import mne
 import numpy as np
 import pandas as pd
 from accuracy import FUNCTIONS
@@ -53,19 +52,20 @@ def passes():
 
 
 def growth():
-    """Cost of ten times the trials and ten times the rate; and seconds on 306 MEG channels."""
-    info = mne.create_info(306, 600.0, ["grad", "grad", "mag"] * 102)
-    noise = 1e-13 * np.random.default_rng(0).normal(size=(150, 306, 601))
-    meg = mst.simulate_epochs(snr=0.2, background=mne.EpochsArray(noise, info, tmin=-0.2))
-    base, larger, rows = study(150), {"trials": study(1500), "rate": study(150, 5000)}, {}
+    """Time and memory, relative to 100 trials of 16 channels and 1 s at 250 Hz."""
+
+    def scene(trials=1, channels=1, duration=1):
+        montage = f"biosemi{16 * channels}"
+        return mst.simulate_epochs(100 * trials, snr=1, tmax=duration - 0.2, montage=montage)
+
+    rows = {}
     for label, method in FUNCTIONS.items():
-        reference, row = cost(method, *base), {}
-        for name, scene in larger.items():
-            row[f"10 × {name}: time"], row[f"10 × {name}: memory"] = (
-                cost(method, *scene) / reference
-            )
-        rows[label] = row | {"MEG (s)": cost(method, *meg)[0]}
-    return pd.DataFrame(rows).T.round(1)
+        reference = cost(method, *scene())
+        for name in "duration", "trials", "channels":
+            rows[name, label, 1] = np.ones(2)
+            for factor in 2, 4, 10:
+                rows[name, label, factor] = cost(method, *scene(**{name: factor})) / reference
+    return pd.DataFrame(rows, ["time", "memory"]).T.rename_axis(["of", "method", "factor"]).round(1)
 
 
 def statsmodels_smoother(data, basis, state_noise):
@@ -86,11 +86,15 @@ def kalman():
     """The published random walk on 64 channels, 200 trials and 126 samples."""
     data = 1e5 * np.ascontiguousarray(study(200, 125)[0].get_data().swapaxes(0, 1))
     basis, every = fir_basis(Grid(0, 1 / 125, 126), 20), np.ones(200, bool)
-    trials = Trials(data, every, every, np.arange(200.0), np.arange(200))
+    trials = Trials(data, every, every, *4 * [np.arange(200.0)])
     q, r = np.linalg.qr(basis.T)
 
     def ours():
-        return PublishedWalk(basis, 0.01, None, True).estimate(trials).data
+        return (
+            PublishedWalk(basis, 0.01, None, True, np.zeros((64, 1, 126)), None)
+            .estimate(trials)
+            .data
+        )
 
     rivals = {
         "statsmodels": lambda: statsmodels_smoother(data, basis, 0.01) @ basis,

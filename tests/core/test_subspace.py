@@ -34,7 +34,7 @@ def parts():
 
 def test_limits_are_gauss_markov_and_principal_component_regression(parts):
     trials, basis, weighted, vectors = parts
-    for penalty, model in (1e-12, basis), (1e8, vectors):
+    for penalty, model in (1e-12, basis), (1e7, vectors):
         assert_close(
             trials @ published.regularised(basis, weighted, vectors, penalty).T @ basis,
             least_squares(model, trials),

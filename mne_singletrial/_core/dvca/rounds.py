@@ -13,13 +13,13 @@ from ..problem import Problem
 from ..subspace.evidence import Detector, probe
 from .adaptive import Decomposition
 from .beliefs import Beliefs, Prior, Scores, sweep
-from .details import fit_details
 from .mixtures import Mixtures
-from .patterns import fit_pattern
+from .reading.details import fit_details
+from .reading.patterns import fit_pattern
+from .reading.preparation import Channel, fit_view
 from .sources import Sources
 from .spectra import Circle, overlap, superpose
 from .start import Search
-from .views import fit_view
 
 MAX_INTERFERENCES = 3
 PATIENCE = 15  # iterations, within which most fits converge
@@ -220,21 +220,15 @@ def fit_decomposition(
     inference = model.conclude(trials, state.data, state.weights, state.beliefs)
     named = iter(state.named)
     views = [
-        fit_pattern(
-            target, trials.labels[:, index], inference, mixtures, model.cores, problem.baseline
-        )
+        fit_pattern(target, trials.labels[:, index], inference)
         if target.is_pattern
         else fit_view(
-            target,
-            detectors[index],
-            errors[index],
+            Channel(target, detectors[index], errors[index]),
             next(named),
             state.named,
             sources,
             details,
-            mixtures,
             inference,
-            problem.baseline,
         )
         for index, target in enumerate(targets)
     ]

@@ -91,7 +91,7 @@ def find_intruder(channel: int, inside: Array, traces: Array) -> Intruder | None
     heights = wave.heights(traces)
     limit = np.quantile(heights, [0.2, 0.9]).mean()
     low, high = heights[heights <= limit], heights[heights > limit]
-    if len(high) < max(3, len(heights) / 10):
+    if len(high) < max(5, len(heights) / 10):
         return None
     centre, gap = np.median(low), np.median(high) - np.median(low)
     if gap < max(APART * 1.483 * np.median(abs(low - centre)), 2 * abs(centre)):

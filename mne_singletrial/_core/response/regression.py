@@ -45,6 +45,22 @@ class Evidence:
         return Evidence(self.score[mask], self.information[mask], self.gradient)
 
 
+def power(matrices: Array, exponent: float) -> Array:
+    """Raise symmetric matrices to a power, with eigenvalues below 1e-9 taken as that."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.maximum(values, 1e-9)[..., None, :] ** exponent @ vectors.mT
+
+
+def expected(information: Array) -> Array:
+    """Share out the negative information of trials that have several modes, keeping the mean.
+
+    Left in a trial of high leverage, it could cancel what all the others say.
+    """
+    positive = power(information, 1)
+    scale = power(information.mean(axis=0), 0.5) @ power(positive.mean(axis=0), -0.5)
+    return scale @ positive @ scale.T
+
+
 def regress(evidence: Evidence, design: Array) -> tuple[Array, Array]:
     """Let the prior mean of every parameter be linear in ``design``, and fit it.
 
@@ -64,15 +80,14 @@ def regress(evidence: Evidence, design: Array) -> tuple[Array, Array]:
     """
     n_trials, size = evidence.score.shape
     basis, triangle = np.linalg.qr(np.c_[np.ones(n_trials), design - design.mean(axis=0)])
-    normal = np.einsum("ri,rj,rab->iajb", basis, basis, evidence.information, optimize=True)
+    information = expected(evidence.information)
+    normal = np.einsum("ri,rj,rab->iajb", basis, basis, information, optimize=True)
     # An effect is part of its parameter's spread, which so bounds those that the measure ignores.
     along = evidence.gradient / (np.linalg.norm(evidence.gradient) + 1e-300)
     bound = np.kron(np.eye(basis.shape[1]), np.eye(size) - np.outer(along, along)) / n_trials
-    values, vectors = np.linalg.eigh(normal.reshape(bound.shape) + bound)
-    # A direction that the trials say nothing about gets a huge error, not a negative one.
-    bread = vectors / np.maximum(abs(values), 1e-9) @ vectors.T
+    bread = power(normal.reshape(bound.shape) + bound, -1)
     effects = (bread @ (basis.T @ evidence.score).ravel()).reshape(-1, size)
-    misfit = evidence.score - (evidence.information @ (basis @ effects)[..., None])[..., 0]
+    misfit = evidence.score - (information @ (basis @ effects)[..., None])[..., 0]
     misfit /= np.maximum(1 - np.vecdot(basis, basis), 1e-3)[:, None]  # leverage
     read = np.kron(np.linalg.inv(triangle)[1:], evidence.gradient)
     influence = (basis[..., None] * misfit[:, None]).reshape(n_trials, -1) @ bread @ read.T

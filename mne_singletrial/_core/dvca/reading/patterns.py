@@ -11,16 +11,15 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .. import Array
-from ..bases import rebase
-from ..noise.background import mix
-from ..problem import Moments, Peak, Reading, Target
-from ..response.regression import Evidence
-from ..response.shifts import Likelihood, update_sd
+from ... import Array
+from ...bases import rebase
+from ...noise.background import mix
+from ...problem import Linear, Moments, Peak, Target
+from ...response.regression import Evidence
+from ...response.shifts import Likelihood, update_sd
+from ..spectra import superpose
 from .forms import Form, Space, given_form, learned_form
-from .inference import Inference
-from .mixtures import Mixtures
-from .spectra import superpose
+from .inference import Inference, Reading
 
 N_FOLDS = 11
 SHIFTS = np.linspace(-0.5, 0.5, 61)  # in windows
@@ -43,6 +42,11 @@ class Pattern:
     p: float = 1.0
 
     @property
+    def target(self) -> Target:
+        """Where it is looked for."""
+        return self.space.target
+
+    @property
     def waveshape(self) -> Array:
         """The spectrum at the channel, with a peak of 1."""
         return self.forms[-1].wave @ self.space.row
@@ -51,10 +55,10 @@ class Pattern:
         """Give the index of each trial's form."""
         return np.where(inference.seen < 0, len(self.forms) - 1, self.folds[inference.seen])
 
-    def scan(self, inference: Inference, cores: Array) -> Likelihood:
+    def scan(self, inference: Inference) -> Likelihood:
         """Slide the filter of each trial's fold along it. Gains count in the form's height."""
         space, folds = self.space, self.fold_of(inference)
-        data = aligned(space, inference, cores, self.average)
+        data = aligned(space, inference, self.average)
         shifts = np.ptp(space.target.window) * SHIFTS
         score, energy = np.zeros((len(folds), len(shifts))), np.zeros((len(folds), 1))
         for fold in np.unique(folds):
@@ -81,11 +85,10 @@ class Pattern:
             )
         return np.vecdot(weights, likelihood.score) / energy, 1 / energy, weights
 
-    def read(
-        self, inference: Inference, mixtures: Mixtures, signal: Array, cores: Array
-    ) -> tuple[Reading, Array]:
-        """Measure each trial; also give what its ``signal`` lacks of that amplitude."""
-        space, likelihood, folds = self.space, self.scan(inference, cores), self.fold_of(inference)
+    def read(self, inference: Inference) -> Reading:
+        """Measure each trial."""
+        space, likelihood, folds = self.space, self.scan(inference), self.fold_of(inference)
+        signal, mixtures = inference.signal, inference.mixtures
         circle, target, shifts = space.circle, space.target, likelihood.latencies
         centres, heights, kept, *errors = np.array(
             [(x.centre, x.height, x.kept, *x.errors) for x in self.forms]
@@ -118,7 +121,7 @@ class Pattern:
             / self.forms[-1].kept
         )
         peak = Peak(
-            Moments(centres + shift, variance, errors[0], jitter**2),
+            Moments(centres + shift, variance, errors[0], Linear(shift, variance, jitter**2)),
             amplitude,
             Moments(
                 rebase(trace + mix(space.row, added), space.baseline),
@@ -140,18 +143,18 @@ class Pattern:
         )
         point = np.clip(peak.latency.mean, *target.window), values
         return Reading(
-            peak, point, waves * values[:, None] / (target.row @ self.coupling + 1e-300)
-        ), added
+            peak, point, waves * values[:, None] / (target.row @ self.coupling + 1e-300), added
+        )
 
 
-def aligned(space: Space, inference: Inference, cores: Array, average: Array) -> Array:
+def aligned(space: Space, inference: Inference, average: Array) -> Array:
     """Give the weighted trials, less an ``average``, on the target's clock.
 
     A template alone has no condition to be compared with, so the named cores are taken away.
     """
     data = inference.data - average[..., None]
     if not space.target.contrast:
-        data -= space.precision[..., None] * superpose(cores, inference.beliefs.courses)
+        data -= space.precision[..., None] * superpose(inference.cores, inference.beliefs.courses)
     return data * space.circle.clocks(inference.trials.delays)[:, [space.target.clock]].conj()
 
 
@@ -201,15 +204,9 @@ def cross_fit(
     return list(forms), folds, np.array(references), np.r_[centres, forms[-1].centre]
 
 
-def fit_pattern(
-    target: Target,
-    labels: Array,
-    inference: Inference,
-    mixtures: Mixtures,
-    cores: Array,
-    baseline: Array,
-) -> Pattern:
+def fit_pattern(target: Target, labels: Array, inference: Inference) -> Pattern:
     """Find a target's form, then the prior of its shifts and gains."""
+    mixtures, baseline = inference.mixtures, inference.baseline
     circle, traces = inference.scores.circle, mix(target.row, inference.trials.data)
     space = Space(
         target,
@@ -226,7 +223,7 @@ def fit_pattern(
         references = average[None]
         centres = np.array([given.centre])
     else:
-        data = aligned(space, inference, cores, average)
+        data = aligned(space, inference, average)
         forms, folds, references, centres = cross_fit(
             space, given, labels, inference, data, traces - trace
         )
@@ -236,7 +233,7 @@ def fit_pattern(
         space, forms, folds, references, average, centres, trace, coupling / (target.row @ coupling)
     )
 
-    likelihood = pattern.scan(inference, cores)
+    likelihood = pattern.scan(inference)
     pattern = replace(pattern, prior=fit_prior(likelihood, known, target.contrast))
     values = pattern.gains(likelihood)[0] * np.array([x.height for x in forms])[folds]
     groups = (

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import Array
-from ..bases import window_mask
-from ..problem import Target
-from ..response.smoothing import smooth_average
-from .beliefs import Beliefs
-from .mixtures import Mixtures
-from .sources import Sources
+from ... import Array
+from ...bases import window_mask
+from ...problem import Target
+from ...response.smoothing import smooth_average
+from ..beliefs import Beliefs
+from ..mixtures import Mixtures
+from ..sources import Sources
 
 
 @dataclass(frozen=True)

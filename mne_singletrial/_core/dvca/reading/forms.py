@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from .. import Array
-from ..bases import gaussians, window_mask
-from ..problem import Target
-from ..response.draws import interior_moments, shared_draws, window_times
-from ..response.peaks import maximum
-from .bumps import Regression, first_sizes, lattice, neighbours
-from .spectra import Circle
+from ... import Array
+from ...bases import gaussians, window_mask
+from ...problem import Target
+from ...response.draws import interior_moments, shared_draws, window_times
+from ...response.peaks import maximum
+from ..bumps import Regression, first_sizes, lattice, neighbours
+from ..spectra import Circle
 
 N_STEPS = 6  # of learning a difference's prior
 LEAST = 0.01  # of its sizes, relative to the noise: no difference is ever known to be absent

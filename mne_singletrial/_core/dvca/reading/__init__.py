@@ -1,0 +1,1 @@
+"""From the posterior of the sources to the components that the user has named."""

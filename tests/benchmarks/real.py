@@ -1,0 +1,132 @@
+"""Accuracy on real responses."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from accuracy import FUNCTIONS, RIVALS, least
+from planted_trials import Warped, eeglab, peaks
+from scipy import stats
+
+import mne_singletrial as mst
+from mne_singletrial._core.noise.autoregression import fit_noise
+from mne_singletrial._core.noise.background import span, spatial_moments
+
+P3 = mst.Component("X", 0.25, 0.6, polarity="pos", ch_name="Pz")
+
+
+@cache
+def recordings():
+    oddballs = mst.datasets.load_erp_core()
+    return {"EEGLAB": eeglab()} | {f"ERP CORE {s}": x.filter(None, 30) for s, x in oddballs.items()}
+
+
+def informed(scene):
+    """The posterior mean latency, given the true average, the form of the warp, and the noise."""
+    values, vectors = span(spatial_moments(scene.noise.swapaxes(0, 1)))
+    white = vectors / np.sqrt(values + 1e-3 * values.mean())[:, None]
+    noise = fit_noise((white @ scene.noise).swapaxes(0, 1), len(scene.times))
+    responses = np.array(
+        [
+            scene.response(x)
+            for x in stats.qmc.MultivariateNormalQMC(np.zeros(3), seed=0).random(1024)
+        ]
+    )
+    waves, data = (
+        noise.whiten((white @ x).swapaxes(0, 1)).swapaxes(0, 1).reshape(len(x), -1)
+        for x in (responses, scene.signal + scene.noise)
+    )
+    precision = np.vecdot(waves, waves) + scene.GAIN**-2
+    log_weight = ((data @ waves.T + scene.GAIN**-2) ** 2 / precision - np.log(precision)) / 2
+    weights = np.exp(log_weight - log_weight.max(axis=1, keepdims=True))
+    return (
+        weights
+        @ peaks(responses[:, scene.channel], scene.times, scene.component)[0]
+        / weights.sum(axis=1)
+    )
+
+
+def warped():
+    """Latency errors in ms on real averages that are warped in time; and how dVCA's errors hold."""
+    cases = {
+        "EEGLAB N2": ("EEGLAB", mst.Component("X", 0.2, 0.38, polarity="neg", ch_name="PO8")),
+        "EEGLAB P3": ("EEGLAB", replace(P3, tmin=0.28, tmax=0.62)),
+        "ERP CORE 6 P1": (
+            "ERP CORE 6",
+            mst.Component("X", 0.07, 0.17, polarity="pos", ch_name="PO8"),
+        ),
+        "ERP CORE 35 N1": (
+            "ERP CORE 35",
+            mst.Component("X", 0.12, 0.24, polarity="neg", ch_name="PO7"),
+        ),
+        "ERP CORE 30 P3": ("ERP CORE 30", replace(P3, tmin=0.22, tmax=0.5)),
+        "ERP CORE 40 P3": ("ERP CORE 40", replace(P3, tmax=0.55)),
+    }
+    rows = {}
+    for case, (name, component) in cases.items():
+        scenes = [
+            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(4)
+        ]
+        truths = [scene.latency for scene in scenes]
+        tables = {
+            label: [f(x.epochs, components=component).metadata for x in scenes]
+            for label, f in FUNCTIONS.items()
+        }
+        candidates = {"informed observer": [[informed(scene)] for scene in scenes]}
+        candidates |= {label: [[t["X_latency"]] for t in own] for label, own in tables.items()}
+        candidates |= {
+            label: [f(x.epochs, component) for x in scenes] for label, (f, _) in RIVALS.items()
+        }
+        row = {label: 1e3 * np.sqrt(least(x, truths)) for label, x in candidates.items()}
+        table = pd.concat(tables["dVCA"])
+        for key in "latency", "amplitude":
+            truth = np.concatenate([getattr(scene, key) for scene in scenes])
+            row[f"{key}: held"] = 100 * np.mean(
+                abs(table[f"X_{key}"] - truth) < 1.96 * table[f"X_{key}_sd"]
+            )
+        rows[case] = row | {"amplitude / true": 100 * table["X_amplitude"].mean() / truth.mean()}
+    return pd.DataFrame(rows).round(1)
+
+
+def reaction_time():
+    """Rank correlation of P3 latency with reaction time, with each rival's best overall setting."""
+    found = {}
+    for name, epochs in recordings().items():
+        p3 = replace(P3, tmin=0.3) if name == "EEGLAB" else P3
+        candidates = {
+            label: [f(epochs, components=p3).metadata["X_latency"]]
+            for label, f in FUNCTIONS.items()
+        }
+        candidates |= {label: f(epochs, p3) for label, (f, _) in list(RIVALS.items())[1:]}
+        for label, each in candidates.items():
+            found.setdefault(label, []).append(
+                np.nan_to_num([stats.spearmanr(x, epochs.metadata["rt"])[0] for x in each])
+            )
+    rows = {label: np.array(r)[:, np.mean(r, axis=0).argmax()] for label, r in found.items()}
+    table = pd.DataFrame(rows, list(recordings())).T
+    return table.assign(mean=table.mean(axis=1)).round(2)
+
+
+def contrast():
+    """How far one amplitude for each trial separates rare from frequent stimuli, as d'."""
+    rows = {}
+    for name, epochs in list(recordings().items())[1:]:
+        rare, p3 = (epochs.metadata["condition"] == "rare").to_numpy(), replace(P3, tmin=0.3)
+        values = {
+            "dVCA, contrast": mst.dvca(
+                epochs, components=replace(p3, contrast=("rare", "frequent"))
+            ).metadata["X_amplitude"],
+            "dVCA, plain peak": mst.dvca(epochs, components=p3).metadata["X_amplitude"],
+            "window mean": epochs.get_data("Pz", tmin=0.3, tmax=0.6).mean(axis=(1, 2)),
+        }
+        rows[name] = {
+            label: (x[rare].mean() - x[~rare].mean())
+            / np.sqrt((x[rare].var() + x[~rare].var()) / 2)
+            for label, x in values.items()
+        }
+    table = pd.DataFrame(rows)
+    return table.assign(mean=table.mean(axis=1)).round(2)
+
+
+TABLES = {"warped": warped, "reaction_time": reaction_time, "contrast": contrast}

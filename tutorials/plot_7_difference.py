@@ -1,0 +1,69 @@
+"""
+A difference between conditions
+===============================
+
+The oddball P3 is what rare stimuli have more than frequent ones. Here it is measured in every
+trial of one ERP CORE subject, by Kappenman and Luck. They left this subject out of their own
+averages, for its artefacts.
+"""
+
+# %%
+# ``contrast`` names the two conditions, as ``epochs[...]`` would.
+
+import matplotlib.pyplot as plt
+import mne
+
+import mne_singletrial as mst
+
+epochs = mst.datasets.load_erp_core(30)[30].filter(None, 30)
+p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz", contrast=("rare", "frequent"))
+model = mst.DVCA(components=[p3]).fit(epochs)
+figure = mst.viz.plot_components(model)
+
+# %%
+# Every trial gets an amplitude, counted from the mean of the frequent ones. Its own label plays no
+# part in it, so the separation below is what new trials would show. A mean over the window, at the
+# same channel, separates less.
+
+trials = model.apply(epochs)
+values = {
+    "dVCA": trials.metadata["P3_amplitude"].to_numpy(),
+    "Window mean": epochs.get_data("Pz", units="uV", tmin=0.3, tmax=0.6).mean(axis=(1, 2)),
+}
+rare = (epochs.metadata["condition"] == "rare").to_numpy()
+figure, axes = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
+for ax, (label, x) in zip(axes, values.items(), strict=True):
+    ax.hist([x[~rare], x[rare]], 15, label=["frequent", "rare"])
+    separation = (x[rare].mean() - x[~rare].mean()) / ((x[rare].var() + x[~rare].var()) / 2) ** 0.5
+    ax.set(title=f"{label}: d' = {separation:.1f}", xlabel="Amplitude (µV)", ylabel="Trials")
+legend = axes[0].legend()
+
+# %%
+# The returned trials keep the effect.
+
+waves = {
+    label: mne.combine_evoked([x["rare"].average(), x["frequent"].average()], [1, -1])
+    for label, x in {"raw": epochs, "estimated": trials}.items()
+}
+figures = mne.viz.plot_compare_evokeds(
+    waves, picks="Pz", show_sensors=False, title="Rare - frequent"
+)
+
+# %%
+# Test it with ``regress``. A t-test on the amplitudes would be too liberal, since the trials have
+# taught each other their filter.
+
+effects = model.regress("P3", "amplitude", ["condition", "rt"])
+print(effects.round(3))
+
+# %%
+# A template
+# ----------
+# A subject with too few rare trials to learn from can borrow the shape and the map: from a grand
+# average, a localiser or, as here, another part of the session. No labels are needed.
+
+early, late = epochs[:-20], epochs[-20:]
+wave = mst.DVCA(components=[p3]).fit(early).component_evoked("P3")
+borrowed = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz", template=wave)
+table = mst.dvca(late, components=[borrowed]).metadata
+print(table.groupby("condition")["P3_amplitude"].agg(["mean", "sem", "count"]).round(1))
