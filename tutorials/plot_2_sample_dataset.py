@@ -55,4 +55,4 @@ figure = mst.viz.plot_noise(model, epochs)
 # %%
 # The result is ordinary Epochs: query them, average them, or ``save`` them.
 
-print(trials["N100m_quality == 'ok' and N100m_amplitude > 100"])
+print(trials["N100m_quality == 'ok' and N100m_amplitude > 50"])

@@ -2,8 +2,8 @@
 Stimulus- and response-locked components
 ========================================
 
-Do slow responses come with late P3s, and what moves with the button press itself? The EEGLAB
-tutorial recording.
+Do slow responses come with late P3s, and what moves with the button press itself? First the
+EEGLAB tutorial recording.
 """
 
 # %%
@@ -52,14 +52,17 @@ figure = mst.viz.plot_trials(model, epochs)
 # ------------------------------------------
 # Activity that moves with the press overlaps the P3, and can pass for a change in it. ``lock``
 # fits both together. The window of a locked component, and its latency, count from the press.
+# This subject of ERP CORE has a frontal negativity just after it. (Kappenman and Luck left the
+# subject out of their own averages, for its artefacts.)
 
-press = mst.Component("press", -0.05, 0.12, polarity="pos", ch_name="Cz", lock="rt")
+epochs = mst.datasets.load_erp_core(40)[40].filter(None, 30)
+press = mst.Component("press", 0.0, 0.1, polarity="neg", ch_name="Fz", lock="rt")
 both = mst.DVCA(components=[p3, press]).fit(epochs)
 print(both.summary())
 figure = mst.viz.plot_components(both)
 
 # %%
-# Trials without a press are ``missing`` for that component alone.
+# Trials without a press, or with one beyond the epoch, are ``missing`` for that component alone.
 
 trials = both.apply(epochs)
 print(trials.metadata.value_counts(["P3_quality", "press_quality"]))

@@ -41,10 +41,13 @@ legend = axes[0].legend()
 # %%
 # The returned trials keep the effect.
 
-waves = {
-    label: mne.combine_evoked([x["rare"].average(), x["frequent"].average()], [1, -1])
-    for label, x in {"raw": epochs, "estimated": trials}.items()
-}
+
+def difference(x):
+    """Subtract the average of the frequent trials from that of the rare ones."""
+    return mne.combine_evoked([x["rare"].average(), x["frequent"].average()], [1, -1])
+
+
+waves = {"raw": difference(epochs), "estimated": difference(trials)}
 figures = mne.viz.plot_compare_evokeds(
     waves, picks="Pz", show_sensors=False, title="Rare - frequent"
 )
@@ -59,11 +62,11 @@ print(effects.round(3))
 # %%
 # A template
 # ----------
-# A subject with too few rare trials to learn from can borrow the shape and the map: from a grand
-# average, a localiser or, as here, another part of the session. No labels are needed.
+# A subject with too few trials to learn from can borrow the shape and the map, here from the
+# grand average of the other five. The fit needs no labels.
 
-early, late = epochs[:-20], epochs[-20:]
-wave = mst.DVCA(components=[p3]).fit(early).component_evoked("P3")
+others = mst.datasets.load_erp_core([6, 9, 10, 35, 40]).values()
+wave = mne.grand_average([difference(x) for x in others])
 borrowed = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz", template=wave)
-table = mst.dvca(late, components=[borrowed]).metadata
+table = mst.dvca(epochs[:30], components=[borrowed]).metadata
 print(table.groupby("condition")["P3_amplitude"].agg(["mean", "sem", "count"]).round(1))

@@ -56,6 +56,6 @@ figure = mst.viz.plot_effects(study, "P3", "latency", ["rt"])
 table = study.metadata.query("P3_quality != 'artifact'")
 mixed = smf.mixedlm(
     "P3_amplitude_unshrunk ~ condition", table, groups="subject", re_formula="~condition"
-).fit()
+).fit(method="powell")
 print(mixed.summary().tables[1].iloc[:2])
 temporary.cleanup()

@@ -11,6 +11,7 @@ recording is played back trial by trial.
 
 import matplotlib.pyplot as plt
 import mne
+import pandas as pd
 
 import mne_singletrial as mst
 
@@ -24,8 +25,8 @@ model = mst.KalmanSmoother(components=[p3], picks="Pz").fit(epochs[:30])
 # ``update`` takes one trial, or several, and carries the filter's state on. Its cost does not grow
 # with the trials seen, and ``save`` keeps the state between runs.
 
-live = mne.concatenate_epochs([model.update(epochs[index]) for index in range(30, len(epochs))])
-print(live.metadata.tail(3).iloc[:, :4].round(3).to_string())
+live = pd.concat([model.update(epochs[index]).metadata for index in range(30, len(epochs))])
+print(live.tail(3).iloc[:, :4].round(3).to_string())
 
 # %%
 # Afterwards, the smoother can use the later trials too. The live estimates lack those, and mostly
@@ -34,7 +35,7 @@ print(live.metadata.tail(3).iloc[:, :4].round(3).to_string())
 whole = mst.kalman_smoother(epochs, components=[p3], picks="Pz").metadata
 figure, axes = plt.subplots(2, 1, figsize=(7, 4.5), sharex=True, layout="constrained")
 for ax, (key, unit) in zip(axes, {"latency": "s", "amplitude": "µV"}.items(), strict=True):
-    values, sd = live.metadata[f"P3_{key}"], live.metadata[f"P3_{key}_sd"]
+    values, sd = live[f"P3_{key}"], live[f"P3_{key}_sd"]
     ax.errorbar(range(30, len(epochs)), values, sd, fmt=".", linewidth=0.6, label="live")
     ax.plot(whole[f"P3_{key}"].to_numpy(), "k", linewidth=0.8, label="afterwards")
     ax.set_ylabel(f"P3 {key} ({unit})")

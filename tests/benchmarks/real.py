@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import mne
 import numpy as np
 import pandas as pd
 from accuracy import FUNCTIONS, RIVALS, least
@@ -110,16 +111,24 @@ def reaction_time():
 
 def contrast():
     """How far one amplitude for each trial separates rare from frequent stimuli, as d'."""
-    rows = {}
-    for name, epochs in list(recordings().items())[1:]:
+    rows, oddballs = {}, dict(list(recordings().items())[1:])
+    waves = {
+        name: mne.combine_evoked([x["rare"].average(), x["frequent"].average()], [1, -1])
+        for name, x in oddballs.items()
+    }
+    for name, epochs in oddballs.items():
+        others = mne.grand_average([wave for key, wave in waves.items() if key != name])
         rare, p3 = (epochs.metadata["condition"] == "rare").to_numpy(), replace(P3, tmin=0.3)
-        values = {
-            "dVCA, contrast": mst.dvca(
-                epochs, components=replace(p3, contrast=("rare", "frequent"))
-            ).metadata["X_amplitude"],
-            "dVCA, plain peak": mst.dvca(epochs, components=p3).metadata["X_amplitude"],
-            "window mean": epochs.get_data("Pz", tmin=0.3, tmax=0.6).mean(axis=(1, 2)),
+        components = {
+            "dVCA, contrast": replace(p3, contrast=("rare", "frequent")),
+            "dVCA, template of the others": replace(p3, template=others),
+            "dVCA, plain peak": p3,
         }
+        values = {
+            label: mst.dvca(epochs, components=component).metadata["X_amplitude"]
+            for label, component in components.items()
+        }
+        values["window mean"] = epochs.get_data("Pz", tmin=0.3, tmax=0.6).mean(axis=(1, 2))
         rows[name] = {
             label: (x[rare].mean() - x[~rare].mean())
             / np.sqrt((x[rare].var() + x[~rare].var()) / 2)

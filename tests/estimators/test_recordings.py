@@ -78,3 +78,21 @@ def test_other_programs_files(function, epochs, truth, suffix, tmp_path):
     )
     assert rms(out["P3_latency"] - reference["P3_latency"]) < 1e-3
     assert_close(out["N1_amplitude"], reference["N1_amplitude"], 0.01)
+
+
+@pytest.mark.parametrize("source", ["other subjects", "a localiser"])
+def test_a_noisy_template_keeps_the_size_of_an_effect(source):
+    recording("erp_core/P3_data/30_reref_epo.fif")
+    subjects = {key: x.filter(None, 30) for key, x in mst.datasets.load_erp_core().items()}
+    epochs, others = subjects.pop(30), list(subjects.values())
+    if source == "a localiser":
+        epochs, others = epochs[48:], [epochs[:48]]
+    waves = [
+        mne.combine_evoked([x["rare"].average(), x["frequent"].average()], [1, -1])
+        for x in [epochs, *others]
+    ]
+    template = mne.combine_evoked(waves[1:], "equal")
+    p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz", template=template)
+    means = mst.dvca(epochs, components=p3).metadata.groupby("condition")["P3_amplitude"].mean()
+    plain = waves[0].filter(None, 10, method="iir").get_data("Pz", "uV", 0.3, 0.6).max()
+    assert means["rare"] - means["frequent"] == pytest.approx(plain, rel=0.5)

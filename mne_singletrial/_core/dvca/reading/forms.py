@@ -1,7 +1,7 @@
 """The form of a component that is no peak of the average: a difference, or a given template."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, special
@@ -18,6 +18,9 @@ N_STEPS = 6  # of learning a difference's prior
 LEAST = 0.01  # of its sizes, relative to the noise: no difference is ever known to be absent
 MARGIN = 0.25  # windows, by which its bumps may lie outside, so that it has its natural flanks
 KERNEL = 0.1  # windows: the SD of the weights that read a peak from one channel
+MEDIAN_SQUARE = 0.455  # of a standard normal value
+EXACT = 1e-6  # the noise that a template is taken to have at least, relative to its size
+MISMATCH = 0.4  # relative error of amplitudes read with a template that is mostly noise
 
 
 @dataclass(frozen=True)
@@ -76,38 +79,52 @@ def kept_share(whole: Array, centre: float, space: Space) -> float:
     return float(np.clip(space.kernels(np.array(centre)) @ trace / (height + 1e-300), 0.6, 1))
 
 
-def given_form(space: Space, forward: Array) -> Form:
-    """Bring the target's template to the mixtures.
+def noise_level(space: Space, spectra: Array) -> float:
+    """Give a template's noise variance relative to a trial's, from its waves beside the window."""
+    circle, window = space.circle, space.target.window
+    grid, waves = circle.grid, circle.epoch(spectra)
+    main = np.linalg.svd(waves, full_matrices=False)[0][:, :1]
+    spectra = spectra - spectra @ main @ main.T  # its flanks reach beyond the window
+    bump = circle.bumps(grid.times[:1], np.array([max(np.ptp(window) / 12, grid.step)]))
+    matches = circle.size / 2 * circle.epoch(space.precision * spectra * bump.conj())
+    power = matches**2 / (space.precision.T @ abs(bump) ** 2)
+    beside = window_mask(grid.times, np.array([window]))[0] < 0.9
+    # The median ignores the template's other peaks.
+    return np.median(power[:, beside], axis=1).mean() / MEDIAN_SQUARE if beside.any() else 0.0
 
-    Channels that it lacks get the values that make its filter give them no weight.
+
+def given_form(space: Space, forward: Array) -> Form:
+    """Bring the target's template to the mixtures, and denoise it as a difference is.
+
+    Whitening would otherwise leave little but the template's own noise. Channels that it lacks
+    get the values that make its filter give them no weight.
     """
     template, circle = space.target.template, space.circle
     assert template is not None
     known = np.isfinite(template).all(axis=1)
-    whole = circle.closed(template[known]) @ forward[:, known].T
     root = np.sqrt(np.r_[space.precision[1:2], space.precision[1:]])[..., None]
     unknown = forward[:, ~known] @ np.linalg.pinv(root * forward[:, ~known], rtol=1e-6)
 
     def filled(spectra: Array) -> Array:
         return spectra - (unknown @ (root * spectra[..., None]))[..., 0]
 
-    whole, inside = filled(whole), filled(space.windowed(whole))
+    raw = circle.closed(template[known]) @ forward[:, known].T
+    trace, energy = circle.epoch(raw @ space.row), space.inner(*2 * [filled(space.windowed(raw))])
+
+    def measure(centre: float) -> tuple[float, float]:
+        value = float(space.kernels(np.array(centre)) @ trace)
+        return value, EXACT * abs(value)
+
+    # This recording's own wave is taken to differ from it by as much again as its noise.
+    count = 1 / (2 * noise_level(space, filled(raw)) + EXACT * energy)
+    form = learned_form(space, space.precision * raw, count, measure)
+    whole, inside = filled(form.whole), filled(space.windowed(form.whole))
     # The other peaks need not vary with this one, so the filter is blind to them.
-    rest = whole - inside
-    matched = inside - rest * space.inner(rest, inside) / (
-        space.inner(rest, rest) + 0.01 * space.inner(inside, inside)
-    )
-    centre, height = space.peak(inside)
+    rest, left = whole - inside, space.inner(inside, inside)
+    matched = inside - rest * space.inner(rest, inside) / (space.inner(rest, rest) + 0.01 * left)
+    doubt = max(1 - left / energy, 0) * (MISMATCH * form.height) ** 2
     matched /= space.inner(matched, whole)
-    return Form(
-        whole,
-        inside / height,
-        matched,
-        centre,
-        height,
-        kept_share(whole, centre, space),
-        (0.0, 0.0),
-    )
+    return replace(form, whole=whole, matched=matched, errors=(form.errors[0], doubt))
 
 
 def learned_form(
@@ -117,10 +134,8 @@ def learned_form(
 
     ``measure`` gives the difference's plain value around a time at the channel, and its SE.
     """
-    (start, stop) = space.target.window
-    circle = space.circle
-    row = space.row
-    precision = space.precision
+    (start, stop), circle = space.target.window, space.circle
+    row, precision = space.row, space.precision
     span, grid, sign = stop - start, circle.grid, space.target.sign
     first, last = np.clip([start - MARGIN * span, stop + MARGIN * span], *grid.times[[0, -1]])
     centres, widths = lattice(grid, first, last, span / 24, span / 2)
