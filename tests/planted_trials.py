@@ -32,10 +32,8 @@ def plant(epochs, name, waves, radius=0.06):
 
 def peaks(waves, times, component):
     """The latency and amplitude of each noise-free wave."""
-    fine, sign = (
-        np.arange(component.tmin, component.tmax, 2e-4),
-        1 - 2 * (component.polarity == "neg"),
-    )
+    fine = np.arange(component.tmin, component.tmax, 2e-4)
+    sign = 1 - 2 * (component.polarity == "neg")
     values = sign * interpolate.CubicSpline(times, waves, axis=1)(fine)
     return fine[values.argmax(axis=1)], sign * values.max(axis=1)
 
@@ -43,10 +41,8 @@ def peaks(waves, times, component):
 def twitches(n_trials=60, share=1.0, noise=8, rng=0):
     """Biphasic muscle responses at 5 kHz, in a ``share`` of the trials; and the waves, in µV."""
     rng, times = np.random.default_rng(rng), np.arange(-400, 400) / 5000
-    onset, width = (
-        rng.normal(0.024, 0.001, (n_trials, 1)),
-        rng.uniform(0.0025, 0.0035, (n_trials, 1)),
-    )
+    onset = rng.normal(0.024, 0.001, (n_trials, 1))
+    width = rng.uniform(0.0025, 0.0035, (n_trials, 1))
     size = rng.lognormal(6.5, 0.4, (n_trials, 1)) * (rng.random((n_trials, 1)) < share)
     waves = (
         -size

@@ -14,11 +14,9 @@ from mne_singletrial._core.noise.autoregression import Noise
 CIRCLE = Circle.around(GRID := Grid(0.0, 0.0125, 64), 0)
 NOISE = Noise(np.array([[0.3], [0.7]]) ** np.arange(21), GRID.size)
 PRECISION = np.linalg.inv(NOISE.covariance(GRID.size) + 1e8)
-CENTRES, WIDTHS, MAPS = (
-    np.array([0.3, 0.42]),
-    np.array([0.03, 0.05]),
-    np.array([[2.0, 0.5], [-0.6, 2.5]]),
-)
+CENTRES = np.array([0.3, 0.42])
+WIDTHS = np.array([0.03, 0.05])
+MAPS = np.array([[2.0, 0.5], [-0.6, 2.5]])
 SOURCES = CIRCLE.bumps(CENTRES, WIDTHS)[..., None] * MAPS
 
 

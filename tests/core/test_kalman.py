@@ -70,10 +70,8 @@ def reference(trials, basis, noise, mean, covariance):
 @pytest.mark.parametrize("pole", [0, 0.8])
 @pytest.mark.parametrize("smooth", [True, False])
 def test_published_equals_statsmodels(smooth, pole):
-    data, noise = (
-        np.random.default_rng(0).normal(size=(1, 21, 40)),
-        linalg.toeplitz(pole ** np.arange(40.0)),
-    )
+    data = np.random.default_rng(0).normal(size=(1, 21, 40))
+    noise = linalg.toeplitz(pole ** np.arange(40.0))
     basis, every = bases.fir_basis(bases.Grid(0, 0.01, 40), 10), np.ones(21, bool)
     start = reference(data[0, 10::-1], basis, noise, np.zeros(len(basis)), 1e7 * np.eye(len(basis)))
     result = reference(

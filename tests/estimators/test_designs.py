@@ -18,10 +18,8 @@ ERN = mst.Component("ERN", 0.0, 0.14, polarity="neg", ch_name="Fz", lock="rt")
 def oddball(n_trials=160, size=-15, seed=0):
     """An N1 and a P3 in all trials, and a trough at Cz in those of condition b."""
     rng, (epochs, truth) = np.random.default_rng(seed), small(n_trials, snr=1.5, rng=seed)
-    amplitude, latency = (
-        size * (epochs.events[:, 2] == 2) * rng.normal(1, 0.3, n_trials),
-        rng.normal(0.42, 0.015, n_trials),
-    )
+    amplitude = size * (epochs.events[:, 2] == 2) * rng.normal(1, 0.3, n_trials)
+    latency = rng.normal(0.42, 0.015, n_trials)
     plant(epochs, "Cz", amplitude[:, None] * bump(epochs.times, latency, 0.05))
     return epochs, amplitude, latency, truth.components
 
@@ -133,10 +131,8 @@ def test_template_of_a_difference():
 
 
 def responses(n_trials=120, seed=0):
-    rng, (epochs, truth) = (
-        np.random.default_rng(seed),
-        small(n_trials, snr=2, rng=seed, jitter=None),
-    )
+    rng = np.random.default_rng(seed)
+    (epochs, truth) = small(n_trials, snr=2, rng=seed, jitter=None)
     rt, amplitude = rng.uniform(0.25, 0.6, n_trials), rng.normal(-25, 7, n_trials)
     rt[:3] = np.nan, 0.95, 30
     plant(epochs, "Fz", amplitude[:, None] * np.nan_to_num(bump(epochs.times, rt + 0.06, 0.03)))

@@ -201,10 +201,8 @@ def test_warped_real_waveforms(real):
 def test_table_trials_and_average_agree(real):
     epochs, component = real
     out = mst.dvca(epochs, components=component)
-    used, inside = (
-        (out.metadata["X_quality"] != "artifact").to_numpy(),
-        (epochs.times >= component.tmin) & (epochs.times <= component.tmax),
-    )
+    used = (out.metadata["X_quality"] != "artifact").to_numpy()
+    inside = (epochs.times >= component.tmin) & (epochs.times <= component.tmax)
     raw, ours = (x.get_data(component.ch_name)[used, 0][:, inside] for x in (epochs, out))
     assert rms((ours.mean(axis=0) - raw.mean(axis=0)) / stats.sem(raw)) < 1.5
     shown = mst.measure_peaks(out, component)

@@ -42,10 +42,8 @@ def test_apply_names_the_difference(make, epochs, cause):
 
 
 def test_one_reference_made_in_two_ways(epochs, truth):
-    direct, by_projector = (
-        epochs.copy().set_eeg_reference(),
-        epochs.set_eeg_reference(projection=True),
-    )
+    direct = epochs.copy().set_eeg_reference()
+    by_projector = epochs.set_eeg_reference(projection=True)
     model = mst.DVCA(components=truth.components).fit(direct[:30])
     assert_same(model.apply(by_projector[30:]), model.apply(direct[30:]))
     with pytest.raises(ValueError, match="average reference"):
@@ -145,10 +143,8 @@ def test_estimates_are_not_taken_for_data(epochs, truth):
 
 def test_tables_are_matched_by_index(epochs, truth):
     epochs = epochs.drop([0, 5])
-    model, table = (
-        mst.DVCA(components=truth.components).fit(epochs),
-        truth.table[["P3_latency"]].set_axis(["x"], axis=1),
-    )
+    model = mst.DVCA(components=truth.components).fit(epochs)
+    table = truth.table[["P3_latency"]].set_axis(["x"], axis=1)
     expected = model.regress("P3", "latency", {"x": table["x"].to_numpy()[epochs.selection]})
     for given in (
         table,

@@ -69,10 +69,8 @@ class State:
         for step in range(max_iter if len(size) else 0):
             # Gains that are too large would pass their scale to the source only slowly.
             unit = np.where(np.arange(means.shape[1]) % 2, means.mean(axis=0).clip(1), 1)
-            self.beliefs, covariances = (
-                self.beliefs.rescaled(unit[1::2]),
-                covariances / np.outer(unit, unit),
-            )
+            self.beliefs = self.beliefs.rescaled(unit[1::2])
+            covariances = covariances / np.outer(unit, unit)
             self.prior = replace(
                 self.prior, covariance=self.prior.covariance / np.outer(unit, unit)
             )
@@ -106,8 +104,7 @@ class State:
     def refine(self, problem: Problem, basis: Array) -> None:
         """Learn the noise from what the sources leave, and centre each core on its peak."""
         circle = self.sources.circle
-        courses = self.beliefs.courses
-        backward = self.mixtures.backward
+        courses, backward = self.beliefs.courses, self.mixtures.backward
         spectra, maps = self.sources.spectra @ backward.T, backward @ self.sources.maps.mean
         doubt = spectra * np.sqrt((self.beliefs.doubt**2).mean(axis=2, keepdims=True))
         expected = superpose(spectra, courses)
@@ -170,8 +167,7 @@ def fit_decomposition(
     problem: Problem, max_iter: int, tol: float, progress: Callable[[range], Iterable[int]] = iter
 ) -> Decomposition:
     """Fit the sources, then prepare to read each target from them."""
-    trials = problem.trials
-    targets = problem.targets
+    trials, targets = problem.trials, problem.targets
     basis = channel_basis(problem.trials.data, problem.background)
     traces = mix(problem.rows, trials.data)
     for trace, target in zip(traces, targets, strict=True):

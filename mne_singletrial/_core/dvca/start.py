@@ -64,10 +64,8 @@ class Search:
         """Add the best bump that ``places`` leave at the ``allowed`` times; give its energy."""
         grid, (maps, left) = self.circle.grid, self.fit(places)
         bumps = self.circle.bumps(np.full(len(self.widths), grid.start), self.widths).real
-        norms, energy = (
-            np.sqrt(bumps.T**2 @ self.precision),
-            np.zeros((len(left), len(self.widths), grid.size)),
-        )
+        norms = np.sqrt(bumps.T**2 @ self.precision)
+        energy = np.zeros((len(left), len(self.widths), grid.size))
         distance = abs(grid.times - places.centres[:, None])
         for clock, scale in np.ndindex(energy.shape[:2]):
             z = fft.irfft(bumps[:, scale] * left[clock].T, self.circle.size)[:, : grid.size]
@@ -76,10 +74,8 @@ class Search:
             reach = NEAR * np.maximum(places.widths[:, None], self.widths[scale])
             own = (distance < reach) & (places.clocks == clock)[:, None]
             for those in {tuple(column) for column in own.T.tolist() if any(column)}:
-                span, at = (
-                    np.linalg.qr(maps[:, those] * norms[scale, :, None])[0],
-                    (those == own.T).all(axis=1),
-                )
+                span = np.linalg.qr(maps[:, those] * norms[scale, :, None])[0]
+                at = (those == own.T).all(axis=1)
                 energy[clock, scale, at] -= ((span.T @ z[:, at]) ** 2).sum(axis=0)
         clock, scale, time = np.unravel_index((energy * allowed).argmax(), energy.shape)
         return places.plus(Places(grid.times[[time]], self.widths[[scale]], np.array([clock]))), (

@@ -59,10 +59,8 @@ def own_draws(axes: Array, variances: Array, first: int = 0) -> tuple[Array, Arr
 
     If there are too many axes, those with the least variance over these trials are left out.
     """
-    draws, sizes = (
-        standard_draws()[:, first:-N_SHARED],
-        variances.mean(axis=0) * np.vecdot(axes, axes),
-    )
+    draws = standard_draws()[:, first:-N_SHARED]
+    sizes = variances.mean(axis=0) * np.vecdot(axes, axes)
     own = np.sort(np.argsort(-sizes)[: draws.shape[1]])
     return draws[:, : len(own)], np.sqrt(variances[:, own]), fix_signs(axes[own])
 

@@ -39,10 +39,8 @@ def fit_details(
     noise's covariance lets one expect there.
     """
     circle, spectra = sources.circle, np.zeros_like(sums)
-    precision, left = (
-        circle.precision(mixtures.rest.noise),
-        np.zeros((sums.shape[1], circle.grid.size)),
-    )
+    precision = circle.precision(mixtures.rest.noise)
+    left = np.zeros((sums.shape[1], circle.grid.size))
     noise = 1 / np.r_[precision[1:2], precision[1:]]
     for source, target in sorted(targets.items()):
         row, count = target.row @ mixtures.backward, beliefs.power[source] @ weights

@@ -7,12 +7,7 @@ import numpy as np
 from ... import Array
 from ...bases import gaussians, rebase
 from ...problem import Moments, Target
-from ...response.draws import (
-    N_SHARED,
-    factor,
-    fix_signs,
-    window_times,
-)
+from ...response.draws import N_SHARED, factor, fix_signs, window_times
 from ...response.peaks import maximum
 from ...response.smoothing import error_covariance, error_variance
 from ...response.unshrunk import unit_wave
@@ -49,10 +44,8 @@ def shared_errors(
     The sources borrow their shapes from all channels, which may not suit this one. So the error
     of the channel's own smoothed average is added to theirs.
     """
-    times, moving = (
-        window_times(channel.target.window, circle.grid),
-        (errors * typical[..., None]).sum(axis=1),
-    )
+    times = window_times(channel.target.window, circle.grid)
+    moving = (errors * typical[..., None]).sum(axis=1)
     read = circle.grid.interpolator(times) - baseline[:, None]
     fixed = factor(error_covariance(channel.error, read), len(times))
     of_moving, of_fixed = main_errors(circle.at(moving, times), fixed)
@@ -77,12 +70,8 @@ def fit_view(
     inference: Inference,
 ) -> View:
     """Prepare to read a channel's target, whose own ``source`` is one of the ``named``."""
-    target, circle, prior, mixtures = (
-        channel.target,
-        sources.circle,
-        inference.prior,
-        inference.mixtures,
-    )
+    target, circle = channel.target, sources.circle
+    prior, mixtures = inference.prior, inference.mixtures
     grid, typical, row = circle.grid, circle.delay(prior.mean[::2]), target.row @ mixtures.backward
     own, fixed = sources.places.clocks == target.clock, target.clock == 0
     used, baseline = own[sources.owners], inference.baseline * fixed

@@ -9,12 +9,7 @@ from ... import Array
 from ...bases import rebase
 from ...noise.background import mix
 from ...problem import Moments, Peak, Target
-from ...response.draws import (
-    own_draws,
-    peak_moments,
-    standard_draws,
-    window_times,
-)
+from ...response.draws import own_draws, peak_moments, standard_draws, window_times
 from ...response.peaks import maximum
 from ...response.regression import Evidence
 from ...response.unshrunk import unshrink
@@ -108,10 +103,8 @@ class View:
         """Give the posterior of the whole signal at the channel."""
         circle, courses, rest = inference.scores.circle, inference.beliefs.courses, inference.rest
         # To first order, doubt about a gain acts along a wave, and about a delay along its slope.
-        sd, sources = (
-            np.sqrt(np.diagonal(inference.covariances, 0, 1, 2)).T,
-            (inference.sources @ row)[..., None],
-        )
+        sd = np.sqrt(np.diagonal(inference.covariances, 0, 1, 2)).T
+        sources = (inference.sources @ row)[..., None]
         changes = (
             1j * circle.omega[..., None] * courses * sd[::2],
             np.exp(1j * np.angle(courses)) * sd[1::2],
@@ -124,12 +117,8 @@ class View:
 
     def read(self, inference: Inference) -> Reading:
         """Measure the peak in each trial."""
-        scores, prior, courses, target = (
-            inference.scores,
-            inference.prior,
-            inference.beliefs.courses,
-            self.target,
-        )
+        scores, prior, target = inference.scores, inference.prior, self.target
+        courses = inference.beliefs.courses
         row, added = target.row @ inference.mixtures.backward, None
         latency, amplitude, reported = self.moments(inference)
         left, waves = self.leftover(inference, latency)
