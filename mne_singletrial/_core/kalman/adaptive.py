@@ -36,10 +36,10 @@ class Walk:
 
     def posterior(self, trials: Trials) -> Posterior:
         """Track the drift, and add what each trial shows of its own scatter."""
-        own, (order, steps) = self.scatter.posterior(trials), sort_trials(trials, self.position)
-        filters = self.filters.swapaxes(1, 2)
-        drift = (trials.data @ filters - self.scatter.mean[:, None] @ filters).swapaxes(0, 1)
-        used, steps = (own.weights * trials.clean[:, None]).swapaxes(0, 1), steps / self.unit
+        scatter, (order, steps) = self.scatter, sort_trials(trials, self.position)
+        (seen, weights), filters = scatter.project(trials), self.filters.swapaxes(1, 2)
+        drift = (trials.data @ filters - scatter.mean[:, None] @ filters).swapaxes(0, 1)
+        used, steps = (weights * trials.clean[:, None]).swapaxes(0, 1), steps / self.unit
         predicted, filtered = trend_filter(drift[order], used[order], steps, self.rates, self.state)
         last = float(trials.positions.max())
         state = (
@@ -48,18 +48,33 @@ class Walk:
             else (filtered[:, 0], filtered[:, 2])
         )
         means, variances = (x[np.argsort(order)].swapaxes(0, 1) for x in state)
-        # The scatter's estimate has taken a share of the drift for its own.
-        overlap = self.axes @ self.scatter.noise.solve(own.axes).swapaxes(1, 2)
-        taken = overlap * (self.scatter.variances / (1 + self.scatter.variances))[:, None]
-        scores = own.scores + means @ taken - own.variances * own.weights * (means @ overlap)
-        return replace(
-            own,
-            axes=np.concatenate([own.axes, self.axes - taken @ own.axes], axis=1),
-            scores=np.concatenate([scores, means], axis=2),
-            variances=np.concatenate([own.variances, variances], axis=2),
-            order=order,
-            successor=replace(self, state=filtered[-1].copy(), smooth=False, position=last),
+        overlap = self.axes @ scatter.noise.solve(scatter.axes).swapaxes(1, 2)
+        prior = scatter.variances[:, None] * self.power(means, variances)
+        doubt = prior / (1 + weights * prior)
+        # An error of the drift is partly made up for by the scatter's estimate.
+        taken = overlap * (scatter.variances / (1 + scatter.variances))[:, None]
+        scores = doubt * weights * (seen - means @ overlap) + means @ taken
+        return Posterior(
+            scatter.mean,
+            scatter.mean_error,
+            np.concatenate([scatter.axes, self.axes - taken @ scatter.axes], axis=1),
+            np.concatenate([scores, means], axis=2),
+            np.concatenate([doubt, variances], axis=2),
+            weights,
+            order,
+            replace(self, state=filtered[-1].copy(), smooth=False, position=last),
         )
+
+    def power(self, means: Array, variances: Array) -> Array:
+        """Give the scatter's variance in each trial, relative to that around the mean.
+
+        The same jitter changes a large response more, so it grows with the drifted response's
+        square. A faded response is not taken to be steadier.
+        """
+        mean = self.scatter.mean[:, None]
+        matched = self.scatter.noise.solve(mean).swapaxes(1, 2)
+        along = self.axes @ matched / (mean @ matched + 1)
+        return np.maximum((1 + means @ along) ** 2 + variances @ along**2, 1)
 
 
 def scatter_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
