@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import mne
+from docutils import nodes
 
 import mne_singletrial
 
@@ -12,6 +13,8 @@ copyright = "2026, the mne_singletrial developers"
 release = mne_singletrial.__version__
 
 extensions = [
+    "matplotlib.sphinxext.mathmpl",
+    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
@@ -22,7 +25,18 @@ exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {
+    name: f"mne.{name}" for name in ("Epochs", "Evoked", "Covariance", "Report", "io.Raw")
+}
+numpydoc_xref_aliases |= {f"mne.{name}": to for name, to in numpydoc_xref_aliases.items()}
+numpydoc_xref_aliases |= {name: f"mne_singletrial.{name}" for name in mne_singletrial.__all__}
 bibtex_bibfiles = ["references.bib"]
+mathmpl_fontsize = 13
+mathmpl_srcset = ["2x"]
+plot_formats = [("png", 100)]
+plot_html_show_formats = plot_html_show_source_link = False
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",
@@ -39,7 +53,17 @@ html_sidebars = {"benchmarks": [], "contributing": []}
 mne.set_log_level("WARNING")
 
 
+def link_to_mne(app, env, node, text):
+    """Link MNE's names to its manual, whose addresses follow from them: nothing is fetched."""
+    name = node["reftarget"]
+    if not name.startswith("mne."):
+        return None
+    page = name.rpartition(".")[0] if node["reftype"] == "meth" else name
+    return nodes.reference("", "", text, refuri=f"https://mne.tools/stable/generated/{page}.html#{name}")
+
+
 def setup(app):
     """Anchor the recordings' folder, since tutorials (and this file) run in their own."""
     if folder := os.environ.get("MNE_SINGLETRIAL_DATA"):
         os.environ["MNE_SINGLETRIAL_DATA"] = str(Path(folder).expanduser().resolve())
+    app.connect("missing-reference", link_to_mne)

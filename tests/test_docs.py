@@ -59,5 +59,5 @@ def test_live():
 
 def test_when_not_to_trust():
     with allowing("Pooling"):
-        effect = run_tutorial("plot_10_when_not_to_trust.py")["effect"]
+        effect = run_tutorial("plot_when_not_to_trust.py")["effect"]
     assert effect["ci_low"] < 30 < effect["ci_high"]

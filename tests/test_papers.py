@@ -14,7 +14,7 @@ P3 = mst.Component("P3", 0.24, 0.45, polarity="pos", ch_name="0")
 @pytest.fixture(scope="module")
 def papers():
     """The simulations, which the tutorial defines."""
-    return SimpleNamespace(**run_tutorial("plot_11_papers.py"))
+    return SimpleNamespace(**run_tutorial("plot_papers.py"))
 
 
 def test_subspace_regularization(papers):
