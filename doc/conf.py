@@ -59,7 +59,9 @@ def link_to_mne(app, env, node, text):
     if not name.startswith("mne."):
         return None
     page = name.rpartition(".")[0] if node["reftype"] == "meth" else name
-    return nodes.reference("", "", text, refuri=f"https://mne.tools/stable/generated/{page}.html#{name}")
+    return nodes.reference(
+        "", "", text, refuri=f"https://mne.tools/stable/generated/{page}.html#{name}"
+    )
 
 
 def setup(app):

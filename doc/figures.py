@@ -49,7 +49,9 @@ def warped():
     """Latency errors on real waveforms."""
     errors = read("warped").iloc[:-3]
     ax = panels(1, len(errors))
-    bars(ax, errors / errors.loc["informed observer"], "RMS latency error / the informed observer's")
+    bars(
+        ax, errors / errors.loc["informed observer"], "RMS latency error / the informed observer's"
+    )
 
 
 def warped_intervals():
@@ -118,6 +120,9 @@ def growth():
             for method, rows in table.groupby("method", sort=False):
                 ax.plot(rows["factor"], rows[cost], ".-", label=method)
             ax.plot([1, 10], [1, 10], "k:", label="linear")
-            ax.set(xlabel=f"{name.capitalize()} (× the base)", ylabel=f"{cost.capitalize()} (× the base)")
+            ax.set(
+                xlabel=f"{name.capitalize()} (× the base)",
+                ylabel=f"{cost.capitalize()} (× the base)",
+            )
             ax.label_outer()
     axes[0, 0].legend()

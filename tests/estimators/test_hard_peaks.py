@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from planted_trials import Warped, bump, eeglab, patch, peaks, plant, quiet, twitches
-from scipy import io, stats
+from scipy import io, ndimage, stats
 from support import allowing, assert_close, assert_same, from_array, recording, rms, samples
 
 import mne_singletrial as mst
@@ -155,19 +155,21 @@ def test_a_large_response_in_few_trials(function, share):
     assert_close(table["MEP_amplitude"][there], waves.max(axis=1)[there], 0.06)
 
 
-def test_real_muscle_responses(function):
+@pytest.mark.parametrize("level", [2e-5, 2e-4])
+def test_real_muscle_responses(function, level):
     data = 1e-6 * io.loadmat(recording("mep_ID01.mat"))["meps"].T[:, None]
     component = mst.Component("X", 0.022, 0.036, polarity="neg", ch_name="0")
-    clean = from_array(data, 3000, -0.05, "emg", baseline=(None, -0.005))
-    noisy = clean.copy().apply_function(
-        lambda x: x + 1e-5 * np.random.default_rng(0).normal(size=x.shape),
-        "all",
-        channel_wise=False,
+    noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=data.shape), 1)
+    clean, noisy = (
+        from_array(x, 3000, -0.05, "emg", baseline=(None, -0.005))
+        for x in (data, data + level * noise)
     )
     truth, picked = (mst.measure_peaks(x, component)["X_amplitude"] for x in (clean, noisy))
-    assert rms(
-        function(noisy, components=component, picks="all").metadata["X_amplitude"] - truth
-    ) < 1.2 * rms(picked - truth)
+    table = function(noisy, components=component, picks="all").metadata
+    error = table["X_amplitude"] - truth
+    assert rms(error) < 1.1 * rms(picked - truth)
+    # A band that clips the peak would show as an error that all trials share.
+    assert abs(error.mean()) < 0.5 * table["X_amplitude_sd"].mean()
 
 
 @pytest.fixture(scope="module", params=[("neg", 0.2, 0.38, "PO8"), ("pos", 0.28, 0.62, "Pz")])

@@ -12,6 +12,7 @@ from .peaks import maximum
 
 FWHM = 2.355  # of a Gaussian, in SDs
 HIDDEN = 0.25  # a loss, in SDs of the noise, that stays below the error of any amplitude
+SHARED = 35  # times its median, the square of a normal value that is 4 SDs out
 
 
 def main_peak(trace: Array, times: Array, window: tuple[float, float]) -> tuple[float, float]:
@@ -121,13 +122,19 @@ def bandwidth(average: Array, grid: Grid, inside: Array, h_freq: float, most: fl
 def trial_bandwidth(traces: Array, grid: Grid, inside: Array, h_freq: float, most: float) -> float:
     """Widen ``h_freq`` until it cuts less from single ``traces`` than their noise would hide.
 
-    What it cuts is signal as far as it is stronger at the times ``inside`` than elsewhere.
+    What it cuts is signal as far as it is stronger at the times ``inside`` than elsewhere. Their
+    average shows a loss that they share sooner than their power does.
     """
     noise, sure = np.median(traces.var(axis=0)), 1 + 12 / np.sqrt(len(traces))
+
+    def shows(power: Array, factor: float) -> bool:
+        level = np.median(power)
+        return bool(power[inside].max() > max(factor * level, level + HIDDEN**2 * noise))
+
     while h_freq < most and (band := grid.coarsen(h_freq)).size < grid.size:
-        lost = ((traces - band.resample(grid.resample(traces, band), grid)) ** 2).mean(axis=0)
-        level = np.median(lost)
-        if lost[inside].max() < max(sure * level, level + HIDDEN**2 * noise):
+        lost = traces - band.resample(grid.resample(traces, band), grid)
+        own, shared = (lost**2).mean(axis=0), lost.mean(axis=0) ** 2
+        if not (shows(own, sure) or shows(shared, SHARED)):
             break
         h_freq *= np.sqrt(2)
     return h_freq

@@ -8,7 +8,7 @@ from ..bases import window_mask
 from ..noise.autoregression import DENSE, Noise
 from ..noise.background import gram, trial_weights
 
-MARGIN = 1.5  # above what noise alone would show, since no noise model is exact
+MARGIN = 1.5  # above what noise alone would show before any is believed: no noise model is exact
 MAX_OWN = 24  # directions
 
 
@@ -52,14 +52,14 @@ def own_directions(noise: Noise, residuals: Array, mask: Array) -> Array:
     profile = (scale.swapaxes(1, 2) ** 2 @ squares)[:, 0] / n_trials
 
     def edge(size: int) -> float:
-        return MARGIN * (1 + np.sqrt(size / n_trials)) ** 2
+        return (1 + np.sqrt(size / n_trials)) ** 2
 
     inside = np.flatnonzero(mask > 0.5)
     inside = inside[:: len(inside) // DENSE + 1]
     largest = np.linalg.eigvalsh(gram(scale * white[..., inside])).max(axis=1, initial=0)
     directions = np.zeros((n_channels, MAX_OWN, n_times))
-    for channel in np.flatnonzero(largest > edge(len(inside))):  # seldom
-        loud = profile[channel] > edge(1) * np.quantile(profile[channel], 0.25)
+    for channel in np.flatnonzero(largest > MARGIN * edge(len(inside))):  # seldom
+        loud = profile[channel] > MARGIN * edge(1) * np.quantile(profile[channel], 0.25)
         loud = ndimage.binary_propagation(mask > 0.5, mask=ndimage.binary_dilation(loud, [1] * 5))
         region = np.maximum(mask, ndimage.gaussian_filter1d(loud * 2.0, 1.0).clip(max=1))
         left, sizes, _ = np.linalg.svd((scale[channel] * white[channel])[:, region > 0.5], False)
