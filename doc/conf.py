@@ -32,8 +32,10 @@ numpydoc_xref_aliases = {
 }
 numpydoc_xref_aliases |= {f"mne.{name}": to for name, to in numpydoc_xref_aliases.items()}
 numpydoc_xref_aliases |= {name: f"mne_singletrial.{name}" for name in mne_singletrial.__all__}
+# numpydoc would look these up in the manuals of Python and NumPy.
+numpydoc_xref_aliases |= {name: name for name in ("bool", "array_like", "array-like")}
 bibtex_bibfiles = ["references.bib"]
-mathmpl_fontsize = 13
+mathmpl_fontsize = 13.0
 mathmpl_srcset = ["2x"]
 plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False

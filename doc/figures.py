@@ -1,7 +1,5 @@
 """The manual's plots of the tables that tests/benchmarks/run.py writes."""
 
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,9 +8,9 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 OURS = ("subspace", "Kalman", "GMM-noise", "dVCA")
 
 
-def read(name, **options):
-    """Read one benchmark's table."""
-    return pd.read_csv(Path(__file__).parent / "results" / f"{name}.csv", index_col=0, **options)
+def read(name):
+    """Read one benchmark's table. Sphinx runs this file in its own folder."""
+    return pd.read_csv(f"results/{name}.csv", index_col=0)
 
 
 def panels(n_panels, n_rows, **options):

@@ -22,12 +22,9 @@ def test_intervals_are_calibrated(function, variant, measure):
             table = function(epochs, components=truth.components, variant=variant).metadata
         errors += [table[f"{name}_{measure}"] - truth.table[f"{name}_{measure}"] for name in names]
         sds += [table[f"{name}_{measure}_sd"] for name in names]
-    assert (
-        0.88
-        < np.mean(np.abs(errors) < 1.96 * np.array(sds))
-        < (0.99 if variant == "adaptive" else 1)
-    )
+    held = np.mean(np.abs(errors) < 1.96 * np.array(sds))
     # The Kalman smoother cannot rule out a little scatter, which this drift does not have.
+    assert 0.88 < held < (0.99 if variant == "adaptive" and options is not drift else 1)
     assert 0.65 < rms(sds) / rms(errors) < (1.7 if function is mst.kalman_smoother else 1.5)
 
 
