@@ -5,6 +5,7 @@ from pathlib import Path
 
 import mne
 from docutils import nodes
+from numpydoc.xref import DEFAULT_LINKS
 
 import mne_singletrial
 
@@ -27,13 +28,14 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {
-    name: f"mne.{name}" for name in ("Epochs", "Evoked", "Covariance", "Report", "io.Raw")
-}
-numpydoc_xref_aliases |= {f"mne.{name}": to for name, to in numpydoc_xref_aliases.items()}
+# Python's and NumPy's own types stay plain words, since their manuals are not fetched.
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS}
 numpydoc_xref_aliases |= {name: f"mne_singletrial.{name}" for name in mne_singletrial.__all__}
-# numpydoc would look these up in the manuals of Python and NumPy.
-numpydoc_xref_aliases |= {name: name for name in ("bool", "array_like", "array-like")}
+numpydoc_xref_aliases |= {
+    prefix + name: f":class:`mne.{name}`"
+    for name in ("Epochs", "Evoked", "Covariance", "Report", "io.Raw")
+    for prefix in ("", "mne.")
+}
 bibtex_bibfiles = ["references.bib"]
 mathmpl_fontsize = 13.0
 mathmpl_srcset = ["2x"]
@@ -49,6 +51,8 @@ sphinx_gallery_conf = {
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_sidebars = {"benchmarks": [], "contributing": []}
 

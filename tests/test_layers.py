@@ -43,5 +43,6 @@ def test_no_estimator_imports_another(method):
 
 
 def test_import_leaves_pyplot_alone():
-    code = "import sys, mne_singletrial; sys.exit('matplotlib.pyplot' in sys.modules)"
+    loaded = "('matplotlib.pyplot' in sys.modules)"  # older MNE loads it with its own classes
+    code = f"import sys, mne.epochs; was = {loaded}; import mne_singletrial; exit({loaded} > was)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -51,7 +51,8 @@ figure = mst.viz.plot_effects(study, "P3", "amplitude", ["condition"])
 figure = mst.viz.plot_effects(study, "P3", "latency", ["rt"])
 
 # %%
-# For a mixed model of your own, take the unshrunk amplitudes from ``metadata``.
+# For a mixed model of your own, take the unshrunk amplitudes from ``metadata``. This one's p
+# value comes from the normal distribution, which is too liberal for six subjects.
 
 table = study.metadata.query("P3_quality != 'artifact'")
 mixed = smf.mixedlm(

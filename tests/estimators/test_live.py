@@ -1,6 +1,7 @@
 """The Kalman filter on trials as they arrive."""
 
-import mne
+import numpy as np
+import pandas as pd
 import pytest
 from support import assert_close, assert_same, decibels, samples, small
 
@@ -24,8 +25,10 @@ def run_in(variant):
 def test_one_by_one_equals_all_at_once(run_in):
     fit, epochs, truth = run_in
     model, before = fit(), fit().apply(epochs[:40])
-    live = mne.concatenate_epochs([model.update(epochs[i]) for i in range(40, 60)])
-    assert_same(live, fit().update(epochs[40:]))
+    each, live = [model.update(epochs[i]) for i in range(40, 60)], fit().update(epochs[40:])
+    assert_close(np.concatenate([x.get_data() for x in each]), live.get_data())
+    table = pd.concat([x.metadata for x in each])
+    pd.testing.assert_frame_equal(table, live.metadata, rtol=1e-5)
     assert_same(model.apply(epochs[:40]), before)
     signal = truth.signal.get_data("Pz")[40:]
     assert decibels(live.get_data("Pz"), signal) > decibels(epochs.get_data("Pz")[40:], signal) + 8

@@ -61,7 +61,7 @@ class Walk:
             np.concatenate([scores, means], axis=2),
             np.concatenate([doubt, variances], axis=2),
             weights,
-            order,
+            order if self.smooth else None,
             replace(self, state=filtered[-1].copy(), smooth=False, position=last),
         )
 

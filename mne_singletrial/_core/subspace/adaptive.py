@@ -29,7 +29,7 @@ class Posterior:
     scores: Array  # (n_channels, n_trials, n_axes)
     variances: Array  # like scores
     weights: Array  # (n_channels, n_trials, 1), each trial's relative noise precision
-    order: Array | None = None  # of the trials, if each draws on its neighbours
+    order: Array | None = None  # of the trials, if each draws on neighbours on both sides
     successor: Any = None  # the model that goes on from these trials, if it has a state
 
     @property
