@@ -75,13 +75,13 @@ class Groups:
 
 def _fit_group(
     child: Any, noise_cov: NoiseLike, levels: dict[str, float], recording: Recording
-) -> tuple[Any, Output] | None:
-    """Fit a copy of ``child`` to one group, unless the group is too small."""
+) -> tuple[Any, Output] | str:
+    """Fit a copy of ``child`` to one group, or say why the group is too small."""
     child = replace(child)
     try:
         return child, child._learn(recording, noise_cov, levels=levels)
-    except TooFewTrialsError:
-        return None
+    except TooFewTrialsError as error:
+        return str(error)
 
 
 def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tuple[Groups, Output]:
@@ -97,10 +97,11 @@ def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tu
         estimator.n_jobs,
         [f"Group {label!r}" for label in masks],
     )
-    fitted = {label: result for label, result in zip(masks, results, strict=True) if result}
+    fitted = {label: x for label, x in zip(masks, results, strict=True) if not isinstance(x, str)}
     if not fitted:
         raise TooFewTrialsError(
             f"Every group of {by!r} has too few trials. Use a column with fewer values, or by=None."
+            + "".join(f" In the first: {cause}" for cause in results[:1])
         )
     groups = Groups(by, {label: model for label, (model, _) in fitted.items()}, plan.components)
     return groups, groups.gather(recording, {label: out for label, (_, out) in fitted.items()})

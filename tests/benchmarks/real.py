@@ -67,7 +67,7 @@ def warped():
     rows = {}
     for case, (name, component) in cases.items():
         scenes = [
-            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(4)
+            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(12)
         ]
         truths = [scene.latency for scene in scenes]
         tables = {

@@ -119,6 +119,23 @@ def test_template_serves_few_trials(template, lacking):
     assert rms(scores) < 1.4
 
 
+def test_noise_from_six_trials_is_not_overfitted():
+    scenes = [small(66, snr=1, names=["P3"], montage="biosemi64", rng=seed) for seed in range(6)]
+    scores = []
+    for epochs, truth in scenes:
+        component = replace(truth.components[0], template=truth.signal.average())
+        table = mst.DVCA(components=component).fit(epochs[:6]).apply(epochs).metadata
+        error = table["P3_amplitude"] - truth.table["P3_amplitude"]
+        scores.append(error / table["P3_amplitude_sd"])
+    fitted, new = np.split(np.array(scores), [6], axis=1)
+    assert max(rms(fitted), rms(new)) < 1.15
+
+
+def test_a_contrast_between_the_groups_of_by_is_refused():
+    with pytest.raises(ValueError, match=r"by=None.*contrast of N4 has no usable trials"):
+        mst.dvca(oddball(30)[0], components=N4, by="event_id")
+
+
 def test_template_of_a_difference():
     epochs, amplitude, *_ = oddball(60)
     wave = mne.EvokedArray(

@@ -7,8 +7,8 @@ import numpy as np
 from .. import Array
 from ..bases import window_mask
 from ..noise.autoregression import Noise
-from ..noise.background import CORRELATED, deviations, mix, trial_weights
-from ..noise.whitening import fit_mixtures, n_samples
+from ..noise.background import deviations, mix, trial_weights
+from ..noise.whitening import crowding, fit_mixtures, pool_spectra
 from ..problem import Problem, Trials
 from ..response.smoothing import smooth_average
 from ..subspace.adaptive import Posterior, Subspace, add_own_shapes, learn
@@ -40,7 +40,8 @@ class Mixtures:
         forward, backward = fit_mixtures(problem.background, basis, residuals, away)
         background, residuals = problem.background.mix(forward), mix(forward, residuals)
         doubt, none = None if doubt is None else mix(forward, doubt), residuals[:, :0].copy()
-        noise = background.temporal(residuals, doubt)
+        crowded = crowding(basis, residuals, background)
+        noise = pool_spectra(background.temporal(residuals, doubt), background.refine * crowded)
         rest = Subspace(
             np.zeros(residuals[:, 0].shape), np.zeros(0), noise, none, none, none[..., 0]
         )
@@ -50,8 +51,7 @@ class Mixtures:
         power = min(rest.coordinates(residuals)[1].mean(), noise.size - 1)
         # A filter from an estimated covariance cancels some of the noise of its own sample by
         # chance. By Wishart's law, its real variance is larger by this factor's inverse.
-        n_independent = n_samples(residuals, background) / CORRELATED
-        trust = (1 + len(basis) / n_independent) ** -2
+        trust = (1 + crowded) ** -2
         return cls(forward, backward, away, rest, power if background.refine else None, trust)
 
     def noise_at(self, rows: Array) -> Noise:

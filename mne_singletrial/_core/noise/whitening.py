@@ -3,8 +3,8 @@
 import numpy as np
 
 from .. import Array
-from .autoregression import TINY
-from .background import Background, span, spatial_moments
+from .autoregression import TINY, Noise
+from .background import CORRELATED, Background, span, spatial_moments
 
 RIDGE = 1e-3  # relative to the mean variance: no mixture is trusted to be quieter
 
@@ -23,6 +23,22 @@ def n_samples(trials: Array, background: Background) -> float:
     if background.refine:
         return trials[0].size + background.n_spatial
     return max(background.segments[0].size, background.n_spatial)
+
+
+def crowding(basis: Array, residuals: Array, background: Background) -> float:
+    """Give the dimensions of the noise for each independent sample of it."""
+    return CORRELATED * len(basis) / n_samples(residuals, background)
+
+
+def pool_spectra(noise: Noise, crowded: float) -> Noise:
+    """Draw the mixtures' spectra toward their common shape, as far as they are ``crowded``.
+
+    Slow activity has fewer independent samples still. From a few trials, some mixtures would
+    seem free of it by chance, and a slow wave's filter would rest on those.
+    """
+    level, odds = noise.acov[:, :1], (CORRELATED * crowded) ** 2
+    common = level * (noise.acov / level).mean(axis=0)
+    return Noise((noise.acov + odds * common) / (1 + odds), noise.size)
 
 
 def fit_mixtures(
@@ -49,7 +65,9 @@ def fit_mixtures(
         And back.
     """
     values, vectors = np.linalg.eigh(basis @ background.pooled(residuals) @ basis.T)
-    scale = np.sqrt(np.maximum(values, 0) + RIDGE * abs(values).mean() + TINY)
+    # The fewer the samples, the more the smallest variances are understated.
+    ridge = RIDGE + background.refine * crowding(basis, residuals, background) ** 2
+    scale = np.sqrt(np.maximum(values, 0) + ridge * abs(values).mean() + TINY)
     vectors = basis.T @ vectors
     # Any rotation of white channels is white. The one that also decorrelates the first
     # differences separates slow sources from fast ones, as the model assumes.
