@@ -43,7 +43,7 @@ def test_shapes(shape, n_trials):
     component = mst.Component(
         "X", *((0.3, 0.48) if polarity == "neg" else (0.25, 0.55)), polarity=polarity, ch_name="Pz"
     )
-    for seed in range(2 if n_trials > 12 else 6):
+    for seed in range(2 if n_trials > 12 else 12):
         rng, epochs = np.random.default_rng(seed), quiet(n_trials, seed)
         waves = rng.lognormal(0, 0.2, (n_trials, 1)) * wave(
             epochs.times, rng.normal(0.39, 0.02, n_trials)
@@ -177,6 +177,14 @@ def real(request):
     recording("eeglab_data.set")
     polarity, tmin, tmax, name = request.param
     return eeglab(), mst.Component("X", tmin, tmax, polarity=polarity, ch_name=name)
+
+
+@pytest.mark.parametrize("function", [mst.subspace_regularization, mst.kalman_smoother])
+def test_strong_variation_does_not_hide_in_the_noise(real, function):
+    scene = Warped(*real, np.random.default_rng(0))
+    samples(scene.epochs)[:] += 19 * scene.signal
+    table = function(scene.epochs, components=real[1], picks=real[1].ch_name).metadata
+    assert rms(table["X_amplitude"] / (20 * scene.amplitude) - 1) < 0.1
 
 
 def test_warped_real_waveforms(real):

@@ -47,7 +47,7 @@ class Mixtures:
         )
         if doubt is not None:
             mask = window_mask(problem.grid.times, problem.windows).sum(axis=0)
-            rest = add_own_shapes(rest, residuals, background, mask, doubt)
+            rest = add_own_shapes(rest, residuals, background, mask, doubt, noise)
         power = min(rest.coordinates(residuals)[1].mean(), noise.size - 1)
         # A filter from an estimated covariance cancels some of the noise of its own sample by
         # chance. By Wishart's law, its real variance is larger by this factor's inverse.

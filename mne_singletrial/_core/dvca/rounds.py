@@ -23,7 +23,6 @@ from .start import Search
 
 MAX_INTERFERENCES = 3
 PATIENCE = 15  # iterations, within which most fits converge
-MAX_ROUNDS = 4  # of refining the noise
 SETTLED = 2.5  # a round's gain in the sources' whitened energy, below which no other is needed
 EARLY = 6  # iterations under the first noise, which still holds the response's variation
 
@@ -101,12 +100,15 @@ class State:
                 break
         return changes or [0.0]
 
-    def refine(self, problem: Problem, basis: Array) -> None:
-        """Learn the noise from what the sources leave, and centre each core on its peak."""
+    def refine(self, problem: Problem, basis: Array, gain: float) -> None:
+        """Learn the noise from what the sources leave, and centre each core on its peak.
+
+        If the last round cut the noise by a ``gain``, this one is expected to cut the doubt too.
+        """
         circle = self.sources.circle
         courses, backward = self.beliefs.courses, self.mixtures.backward
         spectra, maps = self.sources.spectra @ backward.T, backward @ self.sources.maps.mean
-        doubt = spectra * np.sqrt((self.beliefs.doubt**2).mean(axis=2, keepdims=True))
+        doubt = spectra * np.sqrt((self.beliefs.doubt**2).mean(axis=2, keepdims=True) / gain)
         expected = superpose(spectra, courses)
         residuals = problem.trials.data - circle.epoch(expected)
         self.mixtures = Mixtures.fit(
@@ -123,12 +125,12 @@ class State:
 
     def settle(self, problem: Problem, basis: Array, max_iter: int, tol: float) -> list[float]:
         """Refine the noise and iterate; again, if it had held much of the response."""
-        for _ in range(MAX_ROUNDS):
-            before = self.energy
-            self.refine(problem, basis)
+        before = self.energy
+        self.refine(problem, basis, 1.0)
+        changes = self.iterate(max_iter, tol)
+        if self.energy > SETTLED * before:
+            self.refine(problem, basis, self.energy / before)
             changes = self.iterate(max_iter, tol)
-            if self.energy <= SETTLED * before:
-                break
         return changes
 
 

@@ -12,6 +12,7 @@ from .autoregression import TINY, Noise, fit_noise
 RANK_TOLERANCE = 1e-12  # on eigenvalues: above the rounding of single-precision files
 DEGREES = 20  # of freedom, of the Student t that lets the noise's level differ between trials
 CORRELATED = 4  # samples of background that hold about as much as an independent one
+LOUDER = 2  # times the baseline's power, which the background after a stimulus seldom exceeds
 N_FFT = 2048  # resolves an autoregression's sharpest peaks
 
 
@@ -131,6 +132,20 @@ class Background:
         """Give the covariance over channels, refined as in `temporal`."""
         share = self.n_spatial / (self.n_spatial + residuals[0].size) if self.refine else 1.0
         return share * self.spatial + (1 - share) * spatial_moments(residuals)
+
+
+def at_most(noise: Noise, baseline: Array) -> Noise:
+    """Cap ``noise`` at `LOUDER` times the power of a ``baseline``, at frequencies that it shows.
+
+    Residuals that are louder than that hold signal, which would hide in its own noise.
+    """
+    if baseline.shape[-1] < 2 * CORRELATED:
+        return noise
+    shown = -np.expm1(-((fft.rfftfreq(N_FFT) * baseline.shape[-1]) ** 2))
+    least = shown * fit_noise(baseline, noise.size).precision(N_FFT) / LOUDER
+    if (least <= (precision := noise.precision(N_FFT))).all():
+        return noise
+    return Noise(fft.irfft(1 / np.maximum(precision, least))[:, : noise.acov.shape[1]], noise.size)
 
 
 def worth(given: Array, own: Array, n_given: float, n_own: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from .. import Array
 from ..bases import window_mask
 from ..noise.autoregression import Noise
-from ..noise.background import Background, gram, trial_weights
+from ..noise.background import Background, at_most, gram, trial_weights
 from ..problem import Trials
 from ..response.smoothing import smooth_average
 from .directions import own_directions, variation_directions
@@ -127,21 +127,27 @@ def learn(model: Subspace, directions: Array, noise: Noise, deviations: Array) -
 
 
 def add_own_shapes(
-    model: Subspace, deviations: Array, background: Background, mask: Array, doubt: Array
+    model: Subspace,
+    deviations: Array,
+    background: Background,
+    mask: Array,
+    doubt: Array,
+    quiet: Noise,
 ) -> Subspace:
     """Add the variation that no axis explains, and take it out of the noise.
 
-    ``mask`` (n_times,) marks the windows; ``doubt`` is as in `fit_noise`.
+    ``mask`` (n_times,) marks the windows; ``doubt`` is as in `fit_noise`. The first search is
+    made under the ``quiet`` noise.
     """
-    plain = model
+    plain, noise = model, quiet
     for _ in range(N_PASSES if background.refine else 1):
-        more = own_directions(model.noise, plain.leftover(deviations)[0], mask)
+        more = own_directions(noise, plain.leftover(deviations)[0], mask)
         if not (found := np.count_nonzero(more, axis=(1, 2)) > 0).any():
             break
-        directions, noise = np.concatenate([plain.directions, more], axis=1), model.noise
+        directions = np.concatenate([plain.directions, more], axis=1)
         left, errors = learn(model, directions, noise, deviations).leftover(deviations)
         refined = background.temporal(left, np.concatenate([errors, doubt], axis=1))
-        noise = replace(noise, acov=np.where(found[:, None], refined.acov, noise.acov))
+        noise = replace(noise, acov=np.where(found[:, None], refined.acov, model.noise.acov))
         model = learn(model, directions, noise, deviations)
     return model
 
@@ -168,5 +174,7 @@ def fit_subspace(trials: Array, background: Background, times: Array, windows: A
     if background.refine:
         model = learn(model, directions, background.temporal(*model.leftover(trials)), trials)
     mask = window_mask(times, windows).sum(axis=0)
-    model = add_own_shapes(model, trials, background, mask, trials[:, :0])
+    before = (times < windows.min(initial=0)) & background.refine
+    quiet = at_most(model.noise, trials[..., before])
+    model = add_own_shapes(model, trials, background, mask, trials[:, :0], quiet)
     return with_power(model, trials, background)
