@@ -28,7 +28,11 @@ def test_one_by_one_equals_all_at_once(run_in):
     each, live = [model.update(epochs[i]) for i in range(40, 60)], fit().update(epochs[40:])
     assert_close(np.concatenate([x.get_data() for x in each]), live.get_data())
     table = pd.concat([x.metadata for x in each])
-    pd.testing.assert_frame_equal(table, live.metadata, rtol=1e-5)
+    for name, values in live.metadata.items():
+        if values.dtype == float:
+            assert_close(table[name], values)
+        else:
+            pd.testing.assert_series_equal(table[name], values)
     assert_same(model.apply(epochs[:40]), before)
     signal = truth.signal.get_data("Pz")[40:]
     assert decibels(live.get_data("Pz"), signal) > decibels(epochs.get_data("Pz")[40:], signal) + 8

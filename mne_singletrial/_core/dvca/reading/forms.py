@@ -45,12 +45,6 @@ class Space:
         )
         return kernels / kernels.sum(axis=-1, keepdims=True) - self.baseline
 
-    def peak(self, whole: Array) -> tuple[float, float]:
-        """Give the time of a spectrum's peak at the channel, and its value."""
-        times = window_times(self.target.window, self.circle.grid)
-        centre, height = maximum(self.target.sign * self.circle.at(whole @ self.row, times), times)
-        return float(centre), self.target.sign * float(height)
-
     def windowed(self, whole: Array) -> Array:
         """Keep a spectrum's part in the window, counted from the baseline."""
         grid, waves = self.circle.grid, fft.irfft(whole, self.circle.size, axis=0)
