@@ -4,10 +4,12 @@ import os
 from pathlib import Path
 
 import mne
+import pandas as pd
 from docutils import nodes
 from numpydoc.xref import DEFAULT_LINKS
 
 import mne_singletrial
+from mne_singletrial._files.schema import KINDS
 
 project = "mne_singletrial"
 copyright = "2026, the mne_singletrial developers"
@@ -70,8 +72,16 @@ def link_to_mne(app, env, node, text):
     )
 
 
+def write_records(path):
+    """List the records of a file, from the table that defines them."""
+    rows = [(name, kind.meaning, ", ".join(kind.attributes)) for name, kind in KINDS.items()]
+    path.parent.mkdir(exist_ok=True)
+    pd.DataFrame(rows, columns=["Kind", "What it is", "Fields"]).to_csv(path, index=False)
+
+
 def setup(app):
     """Anchor the recordings' folder, since tutorials (and this file) run in their own."""
     if folder := os.environ.get("MNE_SINGLETRIAL_DATA"):
         os.environ["MNE_SINGLETRIAL_DATA"] = str(Path(folder).expanduser().resolve())
     app.connect("missing-reference", link_to_mne)
+    write_records(Path(app.srcdir) / "generated" / "records.csv")

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
+import numpy as np
+from scipy import stats
 
 import mne_singletrial as mst
 
@@ -21,5 +23,9 @@ figure, axes = plt.subplots(
 mst.viz.plot_images(epochs, trials, order="rt", axes=axes[:3], show=False)
 rt, latency, sd = trials.metadata[["rt", "P3_latency", "P3_latency_sd"]].T.to_numpy()
 axes[3].errorbar(rt, latency, sd, fmt=".", linewidth=0.6)
+line = stats.linregress(rt, latency)
+ends = np.array([rt.min(), rt.max()])
+axes[3].plot(ends, line.intercept + line.slope * ends, "k", label=f"r = {line.rvalue:.2f}")
+axes[3].legend(loc="lower right", frameon=False)
 axes[3].set(xlabel="Reaction time (s)", ylabel="P3 latency (s)", title="Each trial's latency ± SD")
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=110)

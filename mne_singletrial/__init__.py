@@ -11,7 +11,8 @@ from ._estimators.peaks import measure_peaks
 from ._estimators.study import Study, read_model
 from ._estimators.subspace import SubspaceRegularization
 from ._io.components import Component
-from ._io.noise_cov import NoiseCovariance, compute_noise_cov, read_noise_cov
+from ._lateralize import lateralize
+from ._planning.noise_cov import NoiseCovariance, compute_noise_cov, read_noise_cov
 from ._simulate import Truth, simulate_epochs
 from ._version import __version__ as __version__
 
@@ -31,6 +32,7 @@ __all__ = [
     "dvca",
     "gmm_noise",
     "kalman_smoother",
+    "lateralize",
     "measure_peaks",
     "read_model",
     "read_noise_cov",

@@ -14,8 +14,8 @@ from ._core.response import simulation
 from ._io.channels import channel_unit, indices, pick_names
 from ._io.components import Component
 from ._io.recording import load, read
-from ._io.survey import Survey
 from ._messages import hold_warnings
+from ._planning.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,20 @@ import mne
 import numpy as np
 import pandas as pd
 import pooch
+from scipy import io
 
 from ._checks import Verbose, check_name
+from ._core import Array
 from ._messages import reporting, warn
 
-__all__ = ["load_eeglab", "load_erp_core", "load_sample"]
+__all__ = [
+    "load_eeglab",
+    "load_erp_core",
+    "load_erp_core_n2pc",
+    "load_erp_core_study",
+    "load_meps",
+    "load_sample",
+]
 
 _EEGLAB_URL = "https://raw.githubusercontent.com/sccn/eeglab/94b8557aa27484c4e2cb4775315802d420b93f32/sample_data/"
 _EEGLAB_FILES = {
@@ -31,6 +40,17 @@ _ERP_CORE_FILES = {
     35: "23258ba97dc81a9cad72d422a72a909a294173e8bbad1ee06b4c224afd6d1666",
     40: "cff0cfaa13c51e2207b6a34c31f6b6623333cd8a78595349bd08da9424281128",
 }
+_N2PC_HASH = "953e0c6dff5c73eaf48db41926e930485688ba0eb119f2de0eb6c8bc5db9da5f"
+_STUDY_URL = "https://raw.githubusercontent.com/AutoResearch/EEG-GAN/e08e2f7bc6c323eb54c3d82718187deec73cb112/data/ERPCORE/{}/Validation%20and%20Test%20Datasets/"
+_STUDY_FILES = {
+    "N170_test": "917519fd0585e3f3c59a105834217b29c76b5922a4ab0d6d39c782e576b64100",
+    "N170_validation": "a99e50117600574961db6bd8e4b12627567ebf1fa23090c77443af67b565460a",
+    "N400_test": "c366cc0a8b2ed3bab7df9b5316fda4a84093190e9d2da9f15f50f777fb87fa4a",
+    "N400_validation": "7d8fdcdc903d83057201f03c2827d8793494b04888e97d81d471cf1e38fc2c00",
+}
+_STUDY_TASKS = {"N170": ("PO8", ["car", "face"]), "N400": ("CPz", ["unrelated", "related"])}
+_MEP_URL = "https://raw.githubusercontent.com/NeuromodulationUEF/MEPFeatX/552aa4d6b51912a4d713f921a288fde3a717d7b4/reference/data/"
+_MEP_HASH = "73052af136a7c5b4b7bda549c6f995a317cb88c2cee3982a135037cf7c1304c3"
 
 
 def _local(*names: str) -> Path | None:
@@ -128,15 +148,121 @@ def load_erp_core(
     chosen = list(_ERP_CORE_FILES) if subjects is None else np.atleast_1d(subjects).tolist()
     for subject in chosen:
         check_name(subject, _ERP_CORE_FILES, "ERP CORE subject")
-    return {subject: _read_erp_core(subject) for subject in chosen}
+    return {x: _read_erp_core(f"P3_data/{x}", _ERP_CORE_FILES[x], "Trial type") for x in chosen}
 
 
-def _read_erp_core(subject: int) -> mne.BaseEpochs:
-    name = f"P3_data/{subject}_reref_epo.fif"
-    path = _local(f"erp_core/{name}") or _fetch(
-        _ERP_CORE_URL, {name: _ERP_CORE_FILES[subject]}, "erp_core"
+@reporting
+def load_erp_core_n2pc(*, verbose: Verbose = None) -> mne.BaseEpochs:
+    """Load subject 12 of the ERP CORE visual search task.
+
+    See :func:`load_erp_core` for the credits and the licence. ERP CORE left this subject out too.
+
+    Parameters
+    ----------
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Returns
+    -------
+    epochs : mne.Epochs
+        As from :func:`load_erp_core`. The events and conditions are the target's side, ``left``
+        and ``right``.
+    """
+    return _read_erp_core("N2pc_data/12", _N2PC_HASH, "side")
+
+
+@reporting
+def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.BaseEpochs]:
+    """Load 20 subjects of an ERP CORE task, at its one recommended channel.
+
+    The data is by Kappenman, Farrens, Zhang, Stewart and Luck (doi:10.18115/D5JW4R), under
+    CC BY-SA 4.0. The authors of EEG-GAN extracted these real trials. The download, of 6 MB, is
+    checked against pinned hashes and cached.
+
+    Parameters
+    ----------
+    task : "N170" | "N400"
+        Pictures at PO8, with the events ``car`` and ``face``; or word pairs at CPz, with
+        ``unrelated`` and ``related``.
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Returns
+    -------
+    epochs : dict of mne.Epochs
+        By subject: at 128 Hz, cleaned by ICA and baseline-corrected. Every second sample was kept
+        without a filter, so low-pass them. The metadata has the ``condition``.
+    """
+    check_name(task, _STUDY_TASKS, "ERP CORE task")
+    files = {f"erpcore_{part}.csv": digest for part, digest in _STUDY_FILES.items() if task in part}
+    first = _local(*(f"erp_core/cohort/{name}" for name in files))
+    folder = (first or _fetch(_STUDY_URL.format(task), files, "erp_core/cohort")).parent
+    paths = [folder / name for name in files]
+    table = pd.concat(map(pd.read_csv, paths)).rename(columns={"ParticipantID": "Participant_ID"})
+    (channel, names), keys, subjects = (
+        _STUDY_TASKS[task],
+        ["Participant_ID", "Trial", "Condition"],
+        {},
     )
-    stored = mne.read_epochs(path)
+    for subject, rows in table.drop_duplicates(keys).sort_values(keys).groupby(keys[0]):
+        data, info = (
+            1e-6 * rows.filter(like="Time").to_numpy()[:, None],
+            mne.create_info([channel], 128.0, "eeg"),
+        )
+        conditions, samples = (
+            np.take(names, rows["Condition"].astype(int)),
+            256 * np.arange(1, len(rows) + 1),
+        )
+        subjects[int(subject)] = _labelled(
+            data, info, samples, -0.2, pd.DataFrame({"condition": conditions})
+        )
+    return subjects
+
+
+@reporting
+def load_meps(*, verbose: Verbose = None) -> mne.BaseEpochs:
+    """Load 152 motor evoked potentials of a hand muscle.
+
+    The data is by Nguyen and colleagues at the University of Eastern Finland, from their MEPFeatX
+    toolbox, under BSD-3-Clause. They have denoised it.
+
+    Parameters
+    ----------
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Returns
+    -------
+    epochs : mne.Epochs
+        The EMG channel ``FDI`` at 3 kHz, from 50 ms before the pulse, and baseline-corrected.
+    """
+    stored = io.loadmat(_local("mep_ID01.mat") or _fetch(_MEP_URL, {"ID01.mat": _MEP_HASH}))
+    data, info = (
+        1e-6 * stored.get("raw_meps", stored["meps"]).T[:, None],
+        mne.create_info(["FDI"], 3000.0, "emg"),
+    )
+    return mne.EpochsArray(data, info, tmin=-0.05, baseline=(None, -0.005))
+
+
+def _labelled(
+    data: Array, info: mne.Info, samples: Array, tmin: float, metadata: pd.DataFrame
+) -> mne.BaseEpochs:
+    """Make Epochs whose events are the conditions."""
+    codes, names = pd.factorize(metadata["condition"], sort=True)
+    events, event_id = (
+        np.c_[samples, 0 * codes, codes + 1],
+        {name: i + 1 for i, name in enumerate(names)},
+    )
+    return mne.EpochsArray(
+        data, info, events, tmin, event_id, baseline=(None, 0), metadata=metadata
+    )
+
+
+def _read_erp_core(stem: str, digest: str, column: str) -> mne.BaseEpochs:
+    name = f"{stem}_reref_epo.fif"
+    stored = mne.read_epochs(
+        _local(f"erp_core/{name}") or _fetch(_ERP_CORE_URL, {name: digest}, "erp_core")
+    )
     stored = stored[stored.metadata["bepoch"].to_numpy() == stored.selection + 1]
     info = mne.create_info(
         [x.replace("FP", "Fp") for x in stored.ch_names], stored.info["sfreq"], "eeg"
@@ -145,15 +271,8 @@ def _read_erp_core(subject: int) -> mne.BaseEpochs:
     montages = [
         x for x in ("colin27_1020", "standard_1020") if x in mne.channels.get_builtin_montages()
     ]
-    condition = stored.metadata["Trial type"].str.lower().to_numpy()
-    return mne.EpochsArray(
-        stored.get_data(),
-        info.set_montage(montages[0]),
-        np.c_[stored.events[:, :2], 1 + (condition == "rare")],
-        stored.tmin,
-        {"frequent": 1, "rare": 2},
-        baseline=(None, 0),
-        metadata=pd.DataFrame(
-            {"condition": condition, "rt": stored.metadata["rt"].to_numpy() / 1e3}
-        ),
+    condition, rt = stored.metadata[column].str.lower().to_numpy(), stored.metadata["rt"].to_numpy()
+    metadata = pd.DataFrame({"condition": condition, "rt": rt / 1e3})
+    return _labelled(
+        stored.get_data(), info.set_montage(montages[0]), stored.events[:, 0], stored.tmin, metadata
     )

@@ -78,7 +78,7 @@ class Warped:
     SPEED = 0.07  # the SD of each of its three terms, in the logarithm
     GAIN = 0.3
 
-    def __init__(self, epochs, component, rng):
+    def __init__(self, epochs, component, rng, amount=1):
         self.times, self.component = epochs.times, component
         self.channel, data = epochs.ch_names.index(component.ch_name), epochs.get_data()
         smooth = signal.sosfiltfilt(
@@ -96,7 +96,8 @@ class Warped:
         )
         phases = np.exp(2j * np.pi * rng.random((len(data), 1, spectra.shape[2])))
         self.noise = np.fft.irfft(spectra * phases)[..., : len(self.times)]
-        numbers, gains = rng.normal(size=(len(data), 3)), rng.lognormal(0, self.GAIN, len(data))
+        numbers = amount * rng.normal(size=(len(data), 3))
+        gains = rng.lognormal(0, amount * self.GAIN, len(data))
         self.signal = gains[:, None, None] * np.array([self.response(row) for row in numbers])
         self.latency, self.amplitude = peaks(
             1e6 * self.signal[:, self.channel], self.times, component

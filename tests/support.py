@@ -17,6 +17,7 @@ import mne_singletrial as mst
 FUNCTIONS = [mst.subspace_regularization, mst.kalman_smoother, mst.gmm_noise, mst.dvca]
 ESTIMATORS = [mst.SubspaceRegularization, mst.KalmanSmoother, mst.GMMNoise, mst.DVCA]
 VARIANTS = ["adaptive", "published"]
+P3 = mst.Component("P3", 0.24, 0.56, polarity="pos", ch_name="Pz")
 ROOT = Path(__file__).parents[1]
 
 
@@ -31,6 +32,17 @@ def small(n_trials=40, **options):
         "rng": 0,
     }
     return mst.simulate_epochs(n_trials, **defaults | options)
+
+
+def cohort(n_subjects, n_trials=30, **options):
+    """Simulate subjects with a P3. A pair of values is for the controls and the patients."""
+    subjects = {}
+    for index in range(n_subjects):
+        own = {key: x[index % 2] if isinstance(x, tuple) else x for key, x in options.items()}
+        epochs = small(n_trials, **{"names": ["P3"], "rng": index} | own)[0]
+        epochs.metadata = epochs.metadata.assign(patient=bool(index % 2), age=20 + index)
+        subjects[f"s{index}"] = epochs
+    return subjects
 
 
 def recording(name):

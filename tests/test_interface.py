@@ -13,6 +13,7 @@ import mne_singletrial as mst
 
 RELEASED = [line.split() for line in (ROOT / "tests" / "released.txt").read_text().splitlines()]
 COLUMNS = ["latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"]
+UNSHRUNK = ["amplitude_unshrunk", "amplitude_unshrunk_se"]
 
 
 def describe(parameter):
@@ -36,7 +37,7 @@ def test_names_and_arguments(line):
 
 def test_metadata_columns(run, epochs):
     columns = [name for name in run(epochs).metadata if name.startswith("P3_")]
-    assert columns[:7] == [f"P3_{key}" for key in COLUMNS]
+    assert columns[:9] == [f"P3_{key}" for key in COLUMNS + UNSHRUNK]
 
 
 def test_other_tables(epochs, truth):

@@ -9,7 +9,17 @@ import pytest
 from support import ROOT
 
 PACKAGE = ROOT / "mne_singletrial"
-LAYERS = ["_core", "_version", "_checks", "_messages", "_io", "_results", "_estimators"]
+LAYERS = [
+    "_core",
+    "_version",
+    "_checks",
+    "_messages",
+    "_io",
+    "_files",
+    "_planning",
+    "_results",
+    "_estimators",
+]
 METHODS = ["subspace", "kalman", "gmm", "dvca"]
 
 
@@ -40,6 +50,16 @@ def test_the_mathematics_knows_only_arrays():
 def test_no_estimator_imports_another(method):
     names = imports(PACKAGE / "_estimators" / f"{method}.py")
     assert not {name[2] for name in names if name[1:2] == ["_estimators"]} & set(METHODS)
+
+
+@pytest.mark.parametrize(
+    "folder", [*METHODS, "matched", "linear", "response", "noise", "statistics"]
+)
+def test_no_mathematics_imports_a_method(folder):
+    names = (name for path in PACKAGE.glob(f"_core/{folder}/*.py") for name in imports(path))
+    used = {name[2] for name in names if name[1:2] == ["_core"]}
+    assert used
+    assert not used & set(METHODS) - {folder}
 
 
 def test_import_leaves_pyplot_alone():

@@ -3,7 +3,7 @@ Separating components with dVCA
 ===============================
 
 Waveshapes, topographies and the latency-corrected average, on the visual trials of the MNE
-sample dataset.
+sample dataset; then the size of a muscle's response.
 """
 
 # %%
@@ -66,3 +66,18 @@ figures = mne.viz.plot_compare_evokeds(
     picks=model.components_[1].ch_name,
     show_sensors=False,
 )
+
+# %%
+# Peak to peak
+# ------------
+# A muscle's response has two phases, and papers report its size from one to the other. These motor
+# evoked potentials, by Nguyen and colleagues, are so clean that the estimates follow them.
+
+meps = mst.datasets.load_meps()
+mep = mst.Component("MEP", 0.015, 0.05, polarity="neg", ch_name="FDI", amplitude="peak_to_peak")
+twitches = mst.dvca(meps, components=[mep], picks="emg")
+figure, ax = plt.subplots(figsize=(4.5, 3.6), layout="constrained")
+ax.plot(mst.measure_peaks(meps, [mep])["MEP_amplitude"], twitches.metadata["MEP_amplitude"], ".")
+ax.axline((0, 0), slope=1, color="k", linewidth=0.8)
+ax.set(xlabel="Raw peak to peak (µV)", ylabel="Estimated (µV)")
+plt.show()

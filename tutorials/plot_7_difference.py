@@ -1,6 +1,6 @@
 """
-A difference between conditions
-===============================
+Differences between conditions and sides
+========================================
 
 The oddball P3 is what rare stimuli have more than frequent ones. Here it is measured in every
 trial of one ERP CORE subject, by Kappenman and Luck. They left this subject out of their own
@@ -70,3 +70,16 @@ wave = mne.grand_average([difference(x) for x in others])
 borrowed = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz", template=wave)
 table = mst.dvca(epochs[:30], components=[borrowed]).metadata
 print(table.groupby("condition")["P3_amplitude"].agg(["mean", "sem", "count"]).round(1))
+
+# %%
+# Contralateral less ipsilateral
+# ------------------------------
+# The N2pc is a difference between hemispheres. ``lateralize`` gives it for each pair of channels,
+# here in subject 12 of the visual search task. Papers report its mean over a window.
+
+pairs = mst.lateralize(mst.datasets.load_erp_core_n2pc().filter(None, 30), "left", "right")
+n2pc = mst.Component("N2pc", 0.2, 0.275, polarity="neg", ch_name="PO7/PO8", amplitude="mean")
+trials = mst.dvca(pairs, components=[n2pc])
+waves = {"raw": pairs.average(), "estimated": trials.average()}
+figures = mne.viz.plot_compare_evokeds(waves, picks="PO7/PO8", show_sensors=False)
+print(trials.metadata["N2pc_amplitude_unshrunk"].agg(["mean", "sem"]).round(2))

@@ -2,7 +2,7 @@
 When not to trust single trials
 ===============================
 
-Every method returns a latency for every trial, whatever you give it. Three ways to be
+Every method returns a latency for every trial, whatever you give it. Four ways to be
 misled, and what shows each.
 """
 
@@ -27,6 +27,17 @@ for ax, snr in zip(axes, [3, 1, 0.4], strict=True):
     ax.set(title=f"Reliability {row['latency_reliability']:.2f}", xlabel="True latency (s)")
 axes[0].set_ylabel("Estimated latency (s)")
 plt.show()
+
+# %%
+# A steady response
+# -----------------
+# This response is the same in every trial, and the estimates still scatter. The interval of the
+# spread reaches 0, and the verdict says that no variation can be shown.
+
+epochs, truth = mst.simulate_epochs(200, names=["P3"], jitter=0, amplitude_spread=0)
+model = mst.DVCA(components=truth.components).fit(epochs)
+print(f"SD of the estimates: {1e3 * model.apply(epochs).metadata['P3_latency'].std():.1f} ms")
+print(steady := model.summary())
 
 # %%
 # Pure noise

@@ -9,11 +9,10 @@ from scipy import spatial
 from . import Array
 from .bases import Grid
 from .noise.background import Background
-from .response.regression import Evidence
+from .statistics.regression import Evidence
 
 N_KEYS = 8  # numbers in a fingerprint: unrelated trials do not come close in so many at once
 SAME = 0.01  # distance between fingerprints, relative to their spread: far above rounding
-LEAST_KEPT = 0.02  # of a trial's deviation in its estimate; keeps the noise's variance finite
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,17 @@ class Target:
     origin: float = 0.0  # s, that event's typical time
     contrast: bool = False  # whether it is a difference between labelled trials
     template: Array | None = None  # (n_channels, n_times), its given form; NaN where unknown
+    amplitude: str = "peak"  # the measures; see `measure`
+    latency: str = "peak"
 
     @property
-    def is_pattern(self) -> bool:
-        """Whether its form comes from a contrast or a template, and not from the average."""
+    def direction(self) -> int:
+        """The sign that its amplitude is expected to have."""
+        return 1 if self.amplitude == "peak_to_peak" else self.sign
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether a matched filter reads it, since it is no peak of the average."""
         return self.contrast or self.template is not None
 
 
@@ -77,6 +83,8 @@ class Problem:
     grid: Grid
     targets: list[Target]
     baseline: Array  # (n_times,), weights that give the baseline's mean, or zeros
+    # By target, other subjects' mean difference and the trials that it counts for; see `cross_fit`.
+    pooled: dict[int, list[tuple[Array, float] | None]] = field(default_factory=dict)
 
     @property
     def rows(self) -> Array:
@@ -96,17 +104,7 @@ class Linear:
     mean: Array  # (n_trials,), about that of the prior
     variance: Array  # (n_trials,)
     prior: float  # its variance before the data
-
-    def release(self, used: Array, caution: float) -> tuple[float, float]:
-        """Give what the variance over trials gains without the pull of its prior.
-
-        That is one scoring step, held back as by ``caution`` perfectly measured trials. Also give
-        the share of a trial's true deviation that its estimate keeps.
-        """
-        mean, variance, count = self.mean[used], self.variance[used], used.sum() - 1
-        kept = np.sqrt(np.mean(np.maximum(1 - variance / (self.prior + 1e-300), LEAST_KEPT) ** 2))
-        surplus = mean.var(ddof=1) + variance.mean() - self.prior
-        return surplus * (count / (count * kept**2 + caution) - 1), kept
+    scale_error: float = 0.0  # relative SD of the trials' spread, as the model's error moves it
 
 
 @dataclass(frozen=True)
@@ -115,36 +113,26 @@ class Moments:
 
     mean: Array  # (n_trials,)
     variance: Array  # (n_trials,), of the trial's own error
-    shared: Array | float  # variance of the error that the learned model adds to all
-    linear: "Linear | None" = None
+    shared: Array | float = 0.0  # variance of the error that the learned model adds to all
+    linear: Linear | None = None
 
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""
         return np.sqrt(self.variance + self.shared + (estimate - self.mean) ** 2)
 
-    def scaled(self, factor: float) -> "Moments":
-        """Multiply the number by ``factor``."""
-        x, square = self.linear, factor**2
-        linear = x and Linear(factor * x.mean, square * x.variance, square * x.prior)
-        return Moments(factor * self.mean, square * self.variance, square * self.shared, linear)
 
-    def spread(self, used: Array, caution: float = 0.0) -> tuple[float, float, float]:
-        """Give the true variance over the ``used`` trials, its SE, and the noise's variance.
+@dataclass(frozen=True, kw_only=True)
+class Difference:
+    """What tests of a contrast need of the fitted trials, beside their amplitudes."""
 
-        See `Linear.release` for ``caution``.
-        """
-        doubt = self.variance[used].mean()
-        total = self.mean[used].var(ddof=1) + doubt
-        change, kept = 0.0, max(1 - doubt / (total + 1e-300), LEAST_KEPT)
-        if self.linear:
-            change, linear_kept = self.linear.release(used, caution)
-            kept = min(kept, linear_kept)
-        noise = doubt / kept
-        se = (total + max(change, 0) + noise) * np.sqrt(2 / (used.sum() - 1))
-        return total + change, se, noise
+    labels: Array  # (n_trials,), as in `Trials`
+    # Amplitudes from the matched filter that a plain test holds for: (2, n_trials), within this
+    # recording, and over the subjects of a study.
+    scores: Array
+    latency: tuple[float, float]  # of the difference wave, in s, and its variance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Peak:
     """Posterior of one target in each trial, and of the signal at its channel."""
 
@@ -158,24 +146,27 @@ class Peak:
     unshrunk: Moments  # the amplitude from the trial's own data, and its sampling variance
     evidence: Evidence | None = None  # on latency, for methods that have its likelihood
     at_channel: Array | None = None  # `unshrunk` from the channel alone, if that uses a map
+    difference: Difference | None = None
+    order: Array | None = None  # of the trials, if neighbours share their data
 
-    def raised(self, level: float) -> "Peak":
+    def raised(self, level: float, amplitudes: bool) -> "Peak":
         """Bring a posterior, which knows no offset, to the mean ``level`` of the estimates."""
         level -= self.trace.mean.mean()
-        moved = {name: getattr(self, name) for name in ("amplitude", "trace", "unshrunk")}
+        names = ["trace", *["amplitude"] * amplitudes]
+        moved = {name: getattr(self, name) for name in names}
         return replace(self, **{name: replace(x, mean=x.mean + level) for name, x in moved.items()})
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Single-trial estimates."""
+    """Single-trial estimates. The dicts are by the index of the target."""
 
     data: Array  # (n_channels, n_trials, n_times)
-    peaks: list[Peak] = field(default_factory=list)
-    # Latencies and amplitudes of each target, if not those of the peaks in `data`.
-    points: list[tuple[Array, Array]] = field(default_factory=list)
-    # Each target's own trials, relative to its typical peak, for methods that separate them.
-    courses: list[Array] = field(default_factory=list)
+    peaks: dict[int, Peak] = field(default_factory=dict)
+    # Latencies and amplitudes, if they are not to be measured in `data`.
+    points: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    # A target's own trials, relative to its typical peak, for methods that separate them.
+    waves: dict[int, Array] = field(default_factory=dict)
     successor: "Model | None" = None  # the model that goes on from these trials, if it has a state
 
 

@@ -1,7 +1,7 @@
-"""A study's subjects: reading them one at a time, and the components that they share."""
+"""A study's subjects: reading them one at a time, and what they share."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,22 @@ from scipy import interpolate
 
 from .._checks import listing
 from .._core import Array
+from .._core.bases import advance
+from .._core.matched.contrasts import before
 from .._io.channels import indices
 from .._io.components import Component, as_list, channels
-from .._io.noise_cov import read_noise_cov
-from .._io.plan import settle
 from .._io.recording import Recording, read
+from .._messages import warn
+from .._planning.designs import Waves
+from .._planning.noise_cov import read_noise_cov
+from .._planning.plan import settle
 
 N_PARTS = 8  # averages of each subject, whose scatter shows the noise of the grand average
+
+
+def is_path(value: Any) -> bool:
+    """Tell whether a value names a file."""
+    return isinstance(value, str | PathLike)
 
 
 @dataclass(frozen=True)
@@ -27,47 +36,67 @@ class Source:
 
     epochs: Any
     noise_cov: Any
+    pooled: dict[str, list[Waves | None]] | None = None  # see `pool_differences`
 
     def recording(self) -> Recording:
         """Read the trials."""
-        is_path = isinstance(self.epochs, str | PathLike)
-        return read(mne.read_epochs(self.epochs, verbose="warning") if is_path else self.epochs)
+        return read(
+            mne.read_epochs(self.epochs, verbose="warning") if is_path(self.epochs) else self.epochs
+        )
 
     def noise(self) -> Any:
         """Read the noise covariance."""
-        if not isinstance(self.noise_cov, str | PathLike):
+        if not is_path(self.noise_cov):
             return self.noise_cov
         is_fif = ".fif" in Path(self.noise_cov).suffixes
         return mne.read_cov(self.noise_cov) if is_fif else read_noise_cov(self.noise_cov)
 
 
-def as_sources(subjects: Any, noise_cov: Any) -> dict[Any, Source]:
-    """Pair each subject with a noise covariance."""
-    if isinstance(subjects, list | tuple) and all(isinstance(x, str | PathLike) for x in subjects):
-        names = [
-            Path(x).name.split(".")[0].removesuffix("-epo").removesuffix("_epo") for x in subjects
-        ]
-        subjects = dict(
-            zip(
-                names if len(set(names)) == len(names) else map(str, subjects),
-                subjects,
-                strict=True,
-            )
-        )
-    if not isinstance(subjects, Mapping):
+def labelled_subjects(subjects: Any) -> Mapping[Any, Any]:
+    """Label paths by their names, and Epochs by their places."""
+    if isinstance(subjects, Mapping):
+        return subjects
+    if (
+        is_path(subjects)
+        or isinstance(subjects, mne.BaseEpochs)
+        or not isinstance(subjects, Iterable)
+    ):
         raise TypeError(
             "subjects must be a dict of Epochs or paths, as in {'s01': epochs}, or a list of "
-            f"paths, not {type(subjects).__name__}."
+            f"them, not {type(subjects).__name__}."
         )
-    if not subjects:
-        raise ValueError("There are no subjects. Pass at least one.")
+    given = list(subjects)
+    if not all(map(is_path, given)):
+        return dict(enumerate(given))
+    if not isinstance(subjects, list | tuple):  # a folder lists its files in any order
+        given.sort(key=str)
+    if len({Path(x).expanduser().resolve() for x in given}) < len(given):
+        raise ValueError("A file is among the subjects twice, and would count twice. Remove one.")
+    names = [Path(x).name.split(".")[0].removesuffix("-epo").removesuffix("_epo") for x in given]
+    return dict(
+        zip(names if len(set(names)) == len(names) else map(str, given), given, strict=True)
+    )
+
+
+def as_sources(subjects: Any, noise_cov: Any) -> dict[Any, Source]:
+    """Pair each subject with a noise covariance."""
+    if not (subjects := labelled_subjects(subjects)):
+        raise ValueError(
+            "There are no subjects. Pass at least one, or check the pattern of the files."
+        )
     if isinstance(noise_cov, mne.Covariance) or not isinstance(noise_cov, Mapping):
         noise_cov = dict.fromkeys(subjects, noise_cov)
     if unknown := [label for label in noise_cov if label not in subjects]:
         raise ValueError(
             f"noise_cov has {listing(unknown)}, which subjects lacks. Use the same keys."
         )
-    return {label: Source(epochs, noise_cov.get(label)) for label, epochs in subjects.items()}
+
+    def anchored(value: Any) -> Any:  # a worker may have started in another folder
+        return Path(value).expanduser().absolute() if is_path(value) else value
+
+    return {
+        label: Source(anchored(x), anchored(noise_cov.get(label))) for label, x in subjects.items()
+    }
 
 
 def attempt(function: Callable[[Source], Any], source: Source) -> tuple[Any, str | None]:
@@ -78,23 +107,95 @@ def attempt(function: Callable[[Source], Any], source: Source) -> tuple[Any, str
         return None, f"{type(error).__name__}: {error}"
 
 
-@dataclass(frozen=True)
-class Parts:
-    """A few averages of one subject's clean trials."""
+def on_own_channels(component: Component, recording: Recording) -> Component:
+    """Keep those channels of a region that a subject has."""
+    own = [name for name in channels(component) if name in recording.ch_names]
+    if not own or own == channels(component):
+        return component
+    lacking = [name for name in channels(component) if name not in own]
+    warn(f"{component.name} is measured without {listing(lacking)}, which these Epochs lack.")
+    return replace(component, ch_name=own)
 
-    data: Array  # (n_channels, n_parts, n_times), in SI units
+
+@dataclass(frozen=True, kw_only=True)
+class Averages:
+    """What a study needs of a subject before any is fitted, in SI units."""
+
+    parts: Array  # (n_channels, n_parts, n_times), each of every eighth clean trial
     times: Array
     info: mne.Info
     baseline: tuple[float, float] | None
+    differences: dict[str, Waves]  # of the contrasts
+    key: float  # orders the subjects, whatever their labels
 
 
-def average_parts(picks: Any, h_freq: float | None, source: Source) -> Parts:
-    """Average every eighth clean trial, from each start."""
+def average_subject(
+    picks: Any, h_freq: float | None, contrasts: list[Component], source: Source
+) -> Averages:
+    """Average a subject's clean trials."""
     recording = source.recording()
-    plan, trials = settle(recording, [], picks, h_freq)
-    data = trials.data[:, trials.clean] * plan.frame.scales[:, None, None]
+    plan, trials = settle(
+        recording, [on_own_channels(c, recording) for c in contrasts], picks, h_freq
+    )
+    trials, grid, differences = trials.select(trials.clean), plan.frame.grid, {}
+    data = trials.data * plan.frame.scales[:, None, None]
+    for (name, target), labels in zip(plan.targets.items(), trials.labels.T, strict=True):
+        own = advance(data, grid, trials.delays[:, target.clock]) if target.clock else data
+        a, b = (labels == side for side in (1, -1))
+        wave = own[:, a].mean(axis=1) - own[:, b].mean(axis=1)
+        count = 1 / (1 / a.sum() + 1 / b.sum())
+        differences[name] = Waves(wave, plan.frame.ch_names, grid.times - target.origin, count)
     parts = [data[:, start::N_PARTS].mean(axis=1) for start in range(min(N_PARTS, data.shape[1]))]
-    return Parts(np.stack(parts, axis=1), plan.frame.grid.times, plan.info, recording.baseline)
+    return Averages(
+        parts=np.stack(parts, axis=1),
+        times=grid.times,
+        info=plan.info,
+        baseline=recording.baseline,
+        differences=differences,
+        key=float(np.sort(trials.keys[:, 0]).sum()),
+    )
+
+
+def pool_differences(subjects: list[Averages], name: str) -> list[list[Waves | None]]:
+    """Give each subject the mean difference of all others, and of those `before` it."""
+    order = sorted(
+        (i for i, x in enumerate(subjects) if name in x.differences), key=lambda i: subjects[i].key
+    )
+    waves = [subjects[i].differences[name] for i in order]
+    pooled: list[list[Waves | None]] = [[None, None] for _ in subjects]
+    if len(waves) < 2:
+        return pooled
+    names, step = (
+        list(dict.fromkeys(n for x in waves for n in x.ch_names)),
+        min(x.times[1] - x.times[0] for x in waves),
+    )
+    times = np.arange(
+        min(x.times[0] for x in waves), max(x.times[-1] for x in waves) + step / 2, step
+    )
+    sums = np.zeros((len(waves), 2, len(names), len(times)))  # of the waves, and of their weights
+    for total, x in zip(sums, waves, strict=True):
+        inside, picks = (
+            abs(times - np.clip(times, *x.times[[0, -1]])) < step,
+            indices(names, x.ch_names),
+        )
+        total[1, picks] = x.count * inside
+        total[0, picks] = total[1, picks] * interpolate.CubicSpline(x.times, x.data, axis=1)(times)
+
+    def mean(total: Array) -> Waves | None:
+        known = total[1].max(axis=1) > 1e-6
+        data = total[0, known] / np.maximum(total[1, known], 1e-6)
+        return (
+            Waves(data, np.array(names)[known].tolist(), times, total[1].max())
+            if known.any()
+            else None
+        )
+
+    everyone, n_before = sums.sum(axis=0), int(before(len(waves), [0]).sum())
+    earlier = sums[len(sums) - n_before :].sum(axis=0)
+    for place, index in enumerate(order):
+        pooled[index] = [mean(everyone - sums[place]), mean(earlier)]
+        earlier = earlier + sums[place] - sums[place - n_before]
+    return pooled
 
 
 def is_open(components: Any) -> bool:
@@ -109,7 +210,7 @@ def is_open(components: Any) -> bool:
 
 
 def shared_components(
-    subjects: list[Parts], components: Any, h_freq: float | None
+    subjects: list[Averages], components: Any, h_freq: float | None
 ) -> list[Component]:
     """Settle components on the grand average, over the channels and times that all have."""
     first = subjects[0]
@@ -123,7 +224,7 @@ def shared_components(
             "its polarity and ch_name."
         )
     data = [
-        interpolate.CubicSpline(x.times, x.data[indices(x.info.ch_names, names)], axis=2)(times)
+        interpolate.CubicSpline(x.times, x.parts[indices(x.info.ch_names, names)], axis=2)(times)
         for x in subjects
     ]
     info = mne.create_info(names, 1 / step, first.info.get_channel_types(names))

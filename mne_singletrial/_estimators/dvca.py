@@ -9,22 +9,21 @@ import pandas as pd
 
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
-from .._core.dvca.adaptive import Decomposition
+from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
-from .._core.dvca.rounds import fit_decomposition
+from .._core.matched.filters import Filtered, fit_filters
 from .._core.problem import Model, Problem
-from .._core.response.regression import Evidence
-from .._io.plan import Plan
 from .._io.recording import load, read
-from .._io.records import stored
-from .._io.writing import Output, Piece, write
 from .._messages import progress, reporting, warn
+from .._planning.plan import Plan
 from .._results.columns import usable
-from .._results.effects import predictor_table, trial_effects
-from .estimator import Estimator
+from .._results.effects import Outcome, trial_effects
+from .._results.methods import Citation
+from .._results.predictors import Predictors
+from .._results.writing import Output, Piece, with_events, write
+from .estimator import Estimator, NotFittedError
 
 
-@stored("dvca")
 @dataclass(kw_only=True, repr=False, eq=False)
 class DVCA(Estimator):
     """Differentially variable component analysis (Knuth et al.), on all channels.
@@ -53,6 +52,14 @@ class DVCA(Estimator):
     tol: float | None = None
     amplitude_limits: tuple[float, float] | None = None
 
+    _CITATION: ClassVar[Citation] = Citation(
+        "differentially variable component analysis",
+        "Knuth et al.",
+        "it models each trial as a sum of sources with their own delays and gains, in noise that "
+        "is "
+        "correlated over channels and time, and learns the sources and the distribution of their "
+        "delays and gains from the trials",
+    )
     _TAKES_DESIGNS: ClassVar[bool] = True
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"max_iter": 200, "tol": 0.002},
@@ -77,7 +84,21 @@ class DVCA(Estimator):
     @property
     def convergence_(self) -> Array:
         """The quantity that ``tol`` bounds, after each iteration, shape (n_iter,)."""
-        return np.array(self._model().convergence)
+        return np.array(self._decomposition().convergence)
+
+    @property
+    def log_evidence_(self) -> Array:
+        """The adaptive variant's approximate log evidence after each iteration, shape (n_iter,).
+
+        It is in nats against noise alone, with each trial scored by sources that leave it out.
+        """
+        model = self._decomposition()
+        if not (isinstance(model, Decomposition) and model.log_evidence):
+            raise NotFittedError(
+                "There is no evidence for variant='published', or in a file of format 1. See "
+                "convergence_."
+            )
+        return np.array(model.log_evidence)
 
     @property
     def converged_(self) -> bool:
@@ -131,7 +152,7 @@ class DVCA(Estimator):
             As from :meth:`apply`, but with only this component on the fitted channels.
         """
         index, result = self._index(name), self._run(read(epochs := load(epochs)))
-        data = np.multiply.outer(self._model().coupling(index), result.estimate.courses[index])
+        data = np.multiply.outer(self._model().coupling(index), result.estimate.waves[index])
         output = Output([Piece(slice(None), self._plan().output, data)], result.output.table)
         return write(epochs, output, self._settings() | {"only": name})
 
@@ -143,8 +164,9 @@ class DVCA(Estimator):
 
         For latency, the mean of the prior is made linear in the predictors and fitted to each
         trial's likelihood. For amplitude, each trial's own value at the component's channel is
-        regressed, so the effect need not have the component's map. Trials flagged
-        ``artifact`` or ``missing`` are left out.
+        regressed, so the effect may have any map and time course. A contrast is tested with its
+        matched filter on all channels, and has a latency only in its first condition. Trials
+        flagged ``artifact`` or ``missing`` are left out.
 
         Parameters
         ----------
@@ -152,8 +174,9 @@ class DVCA(Estimator):
             The component.
         measure : "latency" | "amplitude"
             What the predictors act on.
-        predictors : list of str | dict | pandas.DataFrame
-            Metadata columns of the fitted Epochs, or arrays of shape (n_trials,). They may
+        predictors : str | list of str | dict | pandas.DataFrame
+            A formula such as ``"condition * rt"`` or a list, of the fitted Epochs' metadata
+            columns and ``event_id``; or arrays of shape (n_trials,). They may
             be numeric, boolean or categorical. A pandas input is matched to the trials by its
             index, which is ``epochs.selection``. Rows with NaN are left out.
         verbose : bool | str | int | None
@@ -170,25 +193,28 @@ class DVCA(Estimator):
             ``n_nan`` and ``n_flagged`` left out.
         """
         check_name(measure, ["latency", "amplitude"], "measure")
-        evidence, metadata = self._evidence(name, measure), self._pooled().metadata
-        if self._pooled().peaks[name].p > self._plan().levels[name]:
+        outcome, state = self._outcome(name, measure), self._pooled()
+        if self._is_absent(name):
             warn(
                 f"{name} is not told apart from noise, so effects on it mean little. See summary()."
             )
-        return trial_effects(
-            evidence, predictor_table(predictors, metadata), usable(metadata, name)
-        )
+        metadata = with_events(state.metadata, state.events)
+        return trial_effects(name, outcome, Predictors.read(predictors, metadata))
 
-    def _evidence(self, name: str, measure: str) -> Evidence:
+    def _outcome(self, name: str, key: str, spread: bool = False) -> Outcome:
         if self.variant == "published" and not self.groups_:
             raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
-        return super()._evidence(name, measure)
+        return super()._outcome(name, key, spread)
 
     def _splits_channels(self) -> bool:
         return False
 
-    def _model(self) -> Decomposition | PublishedDecomposition:
-        return cast(Decomposition | PublishedDecomposition, self._pooled().fit.model)
+    def _model(self) -> Filtered | PublishedDecomposition:
+        return cast(Filtered | PublishedDecomposition, self._pooled().fit.model)
+
+    def _decomposition(self) -> Decomposition | PublishedDecomposition:
+        model = self._model()
+        return cast(Decomposition, model.model) if isinstance(model, Filtered) else model
 
     def _stack(self, row: Any, size: int) -> Array:
         """Stack a row for each component, with NaN for one that was not fitted."""
@@ -218,17 +244,19 @@ class DVCA(Estimator):
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
         if self.variant == "published":  # only its posteriors are used
-            return fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
+            return Filtered(
+                fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"]), {}
+            )
         model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
         self._report(model)
-        if len(away := model.mixtures.away):
-            names = dict.fromkeys(plan.frame.ch_names[i] for i in abs(away).argmax(axis=1))
+        if len(maps := model.interference):
+            names = dict.fromkeys(plan.frame.ch_names[i] for i in abs(maps).argmax(axis=1))
             warn(
                 f"A wave at {listing(names)} lies in a component's window, and has the same "
                 "latency in every trial, as an interference does. It is left out of the "
                 "estimates. If it is a response, give it a component."
             )
-        return model
+        return fit_filters(model, problem, model.parameters.residual.noise, model.parameters.fft)
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         if not problem.targets:

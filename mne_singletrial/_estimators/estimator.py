@@ -6,21 +6,25 @@ from os import PathLike
 from typing import Any, ClassVar, Self
 
 import mne
+import numpy as np
 import pandas as pd
 
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
+from .._core.linear.channelwise import Prior, Split, fit_channelwise
 from .._core.problem import Model, Peak, Problem
-from .._core.response.regression import Evidence
-from .._core.subspace.channelwise import Prior, fit_blocks, fit_channelwise
+from .._core.statistics.regression import Evidence
+from .._files.records import save
 from .._io.components import Component, refuse_designs
-from .._io.noise_cov import NoiseLike
-from .._io.plan import Plan
 from .._io.recording import Recording, load, read, report_estimates
-from .._io.records import save, stored
-from .._io.writing import Output, merged, subtract, write
 from .._messages import html_table, reporting, run_all, warn
-from .._results.summary import Summary, summary_table
+from .._planning.noise_cov import NoiseLike
+from .._planning.plan import Plan
+from .._results.columns import usable
+from .._results.effects import Outcome
+from .._results.methods import Citation, paragraph
+from .._results.summary import stacked, summary_table
+from .._results.writing import Output, merged, subtract, write
 from . import flow
 from .groups import Groups, fit_groups
 
@@ -29,7 +33,6 @@ class NotFittedError(RuntimeError, AttributeError):
     """The estimator has no single fitted model; `hasattr` says no."""
 
 
-@stored("pooled fit")
 @dataclass(frozen=True)
 class Pooled:
     """One model of all trials, and what it found in them."""
@@ -37,6 +40,8 @@ class Pooled:
     fit: flow.Fit
     peaks: dict[str, Peak]
     metadata: pd.DataFrame  # the user's columns and ours
+    events: Array | None  # each trial's event name; None in files of format 1
+    traces: dict[str, Array]  # see `Result.traces`; empty in those
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -84,7 +89,7 @@ class Estimator:
 
     # For each variant, its own options and what None stands for.
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {"adaptive": {}, "published": {}}
-    _FITTED: ClassVar[tuple[str, ...]] = ("_state",)  # what a file holds beside the options
+    _CITATION: ClassVar[Citation]
     _TAKES_DESIGNS: ClassVar[bool] = False  # a component's contrast, template and lock
 
     def __post_init__(self) -> None:
@@ -103,7 +108,8 @@ class Estimator:
             The trials. They are not changed.
         noise_cov : NoiseCovariance | mne.Covariance | None
             The background. An ``mne.Covariance`` gives the part over channels, and the
-            baseline the part over time. None computes both from the baseline.
+            baseline the part over time. None computes both from the baseline or, without
+            one, from the trials less their average.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -184,21 +190,55 @@ class Estimator:
             One row for each component (and group, with ``by``). ``snr`` is the response's
             size in a typical trial, in SDs of the noise after matched filtering.
             ``latency`` (s) and ``amplitude`` (in ``unit``) are means over trials. Each has
-            a ``_spread``, the true SD over trials with measurement error removed, and a
-            ``_reliability``, the squared correlation of the single-trial values with the
-            truth that the model expects. ``verdict`` says it in words. It prints as a short
-            report.
+            a ``_spread``, the true SD over trials with measurement error removed; its 95 percent
+            interval ``_spread_low`` to ``_spread_high``, which starts at 0 where no variation is
+            shown; and a ``_reliability``, the squared correlation of the single-trial values with
+            the truth. ``verdict`` says it in words. A contrast is described in its first
+            condition. It prints as a short report.
         """
         if groups := self.groups_:
-            return Summary(
-                pd.concat({label: x.summary() for label, x in groups.items()}, names=[self.by])
-            )
+            return stacked({label: x.summary() for label, x in groups.items()}, self.by)
         return summary_table(self._plan(), self._pooled().peaks, self._pooled().metadata)
+
+    def methods_text(self) -> str:
+        """Write the paragraph for a paper's methods section.
+
+        Returns
+        -------
+        text : str
+            The method and variant, the components and their measures, the trials that were kept,
+            the reliabilities, the versions and the citations.
+        """
+        scope = (
+            f"One model was fitted to each value of {self.by!r}"
+            if self.by
+            else "One model was fitted to all trials"
+        )
+        return self._paragraph([self], self.components_, self.summary(), scope)
+
+    def _paragraph(
+        self, models: list[Any], components: list[Component], summary: pd.DataFrame, scope: str
+    ) -> str:
+        shared, options = (
+            {field.name for field in fields(Estimator)} - {"refine_noise"},
+            {"variant": self.variant},
+        )
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.name not in shared and (np.ndim(value) or value != field.default):
+                options[field.name] = "given" if np.ndim(value) > 1 else value
+        states = [x._pooled() for model in models for x in model.groups_.values() or [model]]
+        fits = [
+            (len(x.metadata), len(x.fit.plan.frame.ch_names), 0.5 / x.fit.plan.output.grid.step)
+            for x in states
+        ]
+        return paragraph(self._CITATION, options, fits, components, summary, scope)
 
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fitted model to an HDF5 file, for :func:`read_model`.
 
-        The file holds the fitted trials' metadata, and their estimates at the components' channels.
+        The file holds the fitted trials' metadata, and their raw and estimated waveforms at the
+        components' channels.
 
         Parameters
         ----------
@@ -258,10 +298,13 @@ class Estimator:
         raise NotImplementedError
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
-        blocks = []
-        if self.variant == "adaptive":  # otherwise it only gives the peaks' posteriors
-            blocks = fit_blocks(problem, self._prior(), partial(run_all, n_jobs=self.n_jobs))
-        return fit_channelwise(problem, self._prior(), blocks)
+        # Beside a published variant, it only gives the peaks' posteriors.
+        mapper = partial(run_all, n_jobs=self.n_jobs) if self.variant == "adaptive" else None
+        return fit_channelwise(problem, self._prior(), mapper, self._split())
+
+    def _split(self) -> Split | None:
+        """Give what the method makes of a moving peak."""
+        return None
 
     def _positions(self, recording: Recording, noise_cov: NoiseLike, fitting: bool) -> Array:
         """Place the trials on the axis along which responses may drift."""
@@ -314,9 +357,12 @@ class Estimator:
         recording: Recording,
         noise_cov: NoiseLike,
         shown: bool = False,
-        levels: dict[str, float] | None = None,
+        **settled: Any,
     ) -> Output:
-        """Fit, and give the fitted trials' estimates; ``shown`` if the user will get them."""
+        """Fit, and give the fitted trials' estimates; ``shown`` if the user will get them.
+
+        ``settled`` are the fields of a `Recipe` that groups or a study have found for it.
+        """
         self._check()
         report_estimates(recording, "the new errors will be too small")
         if self.by is None and self.n_jobs not in (None, 1) and not self._splits_channels():
@@ -326,16 +372,16 @@ class Estimator:
                 "subjects."
             )
         if self.by is not None:
-            self._state, output = fit_groups(self, recording, noise_cov)
+            self._state, output = fit_groups(self, recording, noise_cov, settled)
             return output
         positions = self._positions(recording, noise_cov, fitting=True)
-        fit, result = flow.fit(
-            replace(self._recipe(), levels=levels), recording, noise_cov, positions
-        )
+        fit, result = flow.fit(replace(self._recipe(), **settled), recording, noise_cov, positions)
         self._state = Pooled(
             fit,
             result.peaks,
             merged(recording.metadata, result.output.table).set_axis(recording.selection),
+            recording.event_names,
+            result.traces(fit.plan),
         )
         self._keep(result)
         if shown:
@@ -361,23 +407,50 @@ class Estimator:
             )
         return names.index(name)
 
-    def _evidence(self, name: str, measure: str) -> Evidence:
-        """Give what each fitted trial says of a latency, or of an amplitude in its unit."""
+    def _outcome(self, name: str, key: str, spread: bool = False) -> Outcome:
+        """Give what the fitted trials say of a latency, or of an amplitude in its unit."""
         if self.groups_:
             raise ValueError(
                 "regress needs one model of all trials. Fit with by=None, and pass the groups "
                 "as a predictor."
             )
         self._index(name)
-        peak = self._pooled().peaks[name]
-        if measure == "amplitude":
-            values = peak.unshrunk.mean if peak.at_channel is None else peak.at_channel
-            return Evidence.of_values(self._plan().display_factor(name) * values)
-        if peak.evidence is None:
+        (state, plan), scores = (self._pooled(), self._plan()), None
+        peak, used, target = state.peaks[name], usable(state.metadata, name), plan.targets[name]
+        if (difference := peak.difference) is None and target.contrast:
+            warn(
+                f"This file does not say which trials are in the contrast {name}, so all count "
+                "alike. Fit again."
+            )
+        if key == "amplitude":
+            factor = plan.display_factor(name)
+            values = factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
+            if difference and np.any(second := used & (difference.labels < 0)):
+                values, scores = values - values[second].mean(), factor * difference.scores
+            evidence = Evidence.of_values(values)
+        elif peak.evidence is None and not spread:
             raise ValueError(
                 f"{type(self).__name__} has no likelihood of latency to regress. Use dVCA."
             )
-        return peak.evidence
+        else:
+            factor, used = 1.0, used & state.metadata[f"{name}_latency"].notna().to_numpy()
+            values = np.full(len(used), difference.latency[0]) if difference else peak.latency.mean
+            values = values - target.origin
+            evidence = peak.evidence or Evidence.of_values(values)
+        return Outcome(
+            usable=used,
+            evidence=evidence,
+            values=values,
+            posterior=getattr(peak, key),
+            factor=factor,
+            labels=difference.labels if difference else None,
+            scores=scores,
+        )
+
+    def _is_absent(self, name: str) -> bool:
+        """Tell whether a peak is lost in the noise. A contrast's own test says that of it."""
+        plan = self._plan()
+        return self._pooled().peaks[name].p > plan.levels[name] and not plan.targets[name].contrast
 
     def _pooled(self) -> Pooled:
         if isinstance(self._state, Pooled):

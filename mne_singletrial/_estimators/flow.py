@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._core import Array
-from .._core.bases import rebase
+from .._core.bases import advance, rebase
 from .._core.noise.background import mix
 from .._core.problem import Estimate, Model, Peak, Problem, Trials
 from .._core.response.average import retained_difference
-from .._io.noise_cov import NoiseCovariance, NoiseLike
-from .._io.plan import Plan, settle
+from .._files.records import as_read
 from .._io.recording import Recording
-from .._io.records import as_read, stored
-from .._io.writing import Output, Piece
 from .._messages import warn
-from .._results.columns import measure
+from .._planning.designs import Waves
+from .._planning.noise_cov import NoiseCovariance, NoiseLike
+from .._planning.plan import Plan, settle
+from .._results.columns import measure_all
+from .._results.writing import Output, Piece
 
 Method = Callable[[Problem, Plan], Model]
 
@@ -36,6 +37,7 @@ class Recipe:
     published: Method | None = None
     refine_published: bool = True
     levels: dict[str, float] | None = None  # of a `Plan`, if a search has found the components
+    pooled: dict[str, list[Waves | None]] | None = None  # other subjects' differences
 
 
 def fit(
@@ -51,6 +53,7 @@ def fit(
 
     # The adaptive model gives every posterior, and the estimates unless the paper's is asked for.
     problem = plan.problem(plan.frame, plan.narrow(trials), recording, noise_cov, recipe.refine)
+    problem = replace(problem, pooled=plan.pooled(recipe.pooled or {}))
     adaptive, published = recipe.adaptive(problem, plan), None
     given = problem.background.mix(problem.rows).given(problem.grid.size).acov
     if recipe.published:
@@ -64,7 +67,6 @@ def fit(
     return fitted, fitted.run(recording, trials)
 
 
-@stored("fit")
 @dataclass(frozen=True)
 class Fit:
     """A fitted method."""
@@ -83,7 +85,10 @@ class Fit:
         """Estimate and measure a recording that was read as ``trials``."""
         plan, frame = self.plan, self.plan.frame
         estimate = self.adaptive.estimate(plan.narrow(trials))
-        peaks, data = dict(zip(plan.targets, estimate.peaks, strict=True)), estimate.data
+        peaks, data = (
+            {name: estimate.peaks[i] for i, name in enumerate(plan.targets)},
+            estimate.data,
+        )
         adaptive = estimate.successor or self.adaptive
         if self.published:
             data = (estimate := self.published.estimate(trials)).data
@@ -97,7 +102,7 @@ class Fit:
         estimate = replace(estimate, data=data)
         if not frame.baseline.any() and not (self.published and estimate.points):
             peaks, estimate = raise_peaks(plan, peaks, estimate)
-        table = measure(recording, plan, trials, estimate, peaks)
+        table = measure_all(recording, plan, trials, estimate, peaks)
         output = Output([Piece(slice(None), plan.output, data)], table)
         return Result(
             trials, estimate, peaks, output, (adaptive, self.published and estimate.successor)
@@ -108,11 +113,13 @@ def raise_peaks(
     plan: Plan, peaks: dict[str, Peak], estimate: Estimate
 ) -> tuple[dict[str, Peak], Estimate]:
     """Bring peaks, whose posterior knows no offset, to the level of the estimates."""
-    levels, peaks, points = estimate.data.mean(axis=(1, 2)), dict(peaks), list(estimate.points)
+    levels, peaks, points = estimate.data.mean(axis=(1, 2)), dict(peaks), dict(estimate.points)
     for index, (name, target) in enumerate(plan.targets.items()):
-        if not (target.clock or target.is_pattern):
-            peaks[name] = peaks[name].raised(target.row @ levels)
-            if points:
+        if not (target.clock or target.is_matched):
+            peaks[name] = peaks[name].raised(
+                target.row @ levels, target.amplitude != "peak_to_peak"
+            )
+            if index in points:
                 points[index] = points[index][0], peaks[name].amplitude.mean
     return peaks, replace(estimate, points=points)
 
@@ -127,8 +134,22 @@ class Result:
     output: Output
     successors: tuple[Model, Model | None]  # adaptive and published, to go on from these trials
 
+    def traces(self, plan: Plan) -> dict[str, Array]:
+        """Give each component's raw and estimated trials, at its channel and on its clock."""
+        traces, grid = {}, plan.frame.grid
+        for name, target in plan.targets.items():
+            both = np.array([mix(target.row, x.data) for x in (self.trials, self.estimate)])
+            both = plan.output.grid.resample(both, grid)
+            both = (
+                advance(both, grid, self.trials.delays[:, target.clock]) if target.clock else both
+            )
+            traces[name] = (plan.display_factor(name) * both).astype(np.float32)
+        return traces
+
     def report_pooling(self, labels: Array) -> None:
         """Tell when a pooled fit has visibly shrunk a clear difference between event types."""
+        if all("/" in name for name in self.output.pieces[0].frame.ch_names):
+            return  # after `lateralize`, the sides differ by the head's own asymmetry
         kept = retained_difference(self.trials.data, self.estimate.data, labels, self.trials.clean)
         if kept < 0.7:
             warn(

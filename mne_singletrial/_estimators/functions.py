@@ -6,8 +6,8 @@ import mne
 
 from .._checks import Verbose
 from .._io.components import Component
-from .._io.noise_cov import NoiseLike
 from .._messages import reporting
+from .._planning.noise_cov import NoiseLike
 from .dvca import DVCA
 from .gmm import GMMNoise
 from .kalman import KalmanSmoother

@@ -10,14 +10,15 @@ import numpy as np
 from .._checks import Verbose, check_name, check_number
 from .._core import Array
 from .._core.bases import rebase
-from .._core.gmm.adaptive import Mixture, fit_mixture
+from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
 from .._core.gmm.published import fit_published
+from .._core.linear.channelwise import Channelwise, Prior, Split
+from .._core.linear.shift import MovingPeak
 from .._core.problem import Model, Problem
-from .._core.subspace.channelwise import Channelwise, Prior
-from .._io.plan import Plan
 from .._io.recording import read
-from .._io.records import stored
 from .._messages import reporting
+from .._planning.plan import Plan
+from .._results.methods import Citation
 from .estimator import Estimator
 
 
@@ -33,7 +34,6 @@ def stack(blocks: list[Array], fill: float) -> Array:
     )
 
 
-@stored("gmm noise")
 @dataclass(kw_only=True, repr=False, eq=False)
 class GMMNoise(Estimator):
     """A Gaussian mixture with integrated noise (Flexer et al.).
@@ -57,6 +57,11 @@ class GMMNoise(Estimator):
     n_gaussians: int | None = None
     joint: bool | None = None
 
+    _CITATION: ClassVar[Citation] = Citation(
+        "the Gaussian mixture with integrated noise",
+        "Flexer et al.",
+        "it is a mixture over each channel's whole-trial waveforms, under autoregressive noise",
+    )
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"n_gaussians": None},
         "published": {"n_gaussians": 10, "joint": True},
@@ -79,11 +84,16 @@ class GMMNoise(Estimator):
             Channels are in the order of ``ch_names_``, and each has its own kinds, the
             commonest first. A kind that a channel lacks has 0, and a missing trial NaN.
         """
-        blocks, trials = self._mixtures(), self._plan().read(read(epochs))
-        memberships = [
-            m.memberships(*m.subspace.project(replace(trials, data=trials.data[block])))
-            for block, m in blocks
-        ]
+        model, trials = self._channelwise(), self._plan().read(read(epochs))
+        left, shifts = model.without_moving(trials)
+        if found := self._moving_kinds():
+            shared = found[1].by_kind(shifts[found[0]].weights).sum(axis=2).T
+            memberships = [np.broadcast_to(shared, (len(left.data), *shared.shape))]
+        else:
+            memberships = [
+                m.memberships(*m.subspace.project(replace(left, data=left.data[block])))
+                for block, m in self._mixtures()
+            ]
         return np.where(trials.present, stack(memberships, 0.0), np.nan).transpose(2, 0, 1)
 
     @property
@@ -92,26 +102,51 @@ class GMMNoise(Estimator):
 
         The order is that of :meth:`memberships`. A kind that a channel lacks is NaN.
         """
-        frame = self._plan().frame
-        waves = [
-            np.where(m.shares[..., None] > 0, m.waveforms, np.nan) for _, m in self._mixtures()
-        ]
-        waveforms = frame.grid.resample(
-            rebase(stack(waves, np.nan), frame.grid_baseline), frame.native
+        frame, model, found = self._plan().frame, self._channelwise(), self._moving_kinds()
+        if found:
+            waves = np.concatenate([cast(Any, x).mean for _, x in model.blocks])[:, None]
+        else:
+            waves = stack(
+                [
+                    np.where(m.shares[..., None] > 0, m.waveforms, np.nan)
+                    for _, m in self._mixtures()
+                ],
+                np.nan,
+            )
+        for peak in model.moving.values():
+            own = peak.waveforms if found and peak is found[1] else peak.kinds[:1] @ peak.waveforms
+            waves = waves + np.multiply.outer(peak.coupling, own)
+        return frame.scales[:, None, None] * frame.grid.resample(
+            rebase(waves, frame.grid_baseline), frame.native
         )
-        return frame.scales[:, None, None] * waveforms
 
     @property
     def shares_(self) -> Array:
         """The share of the fitted trials in each kind, shape (n_channels, n_kinds)."""
+        if found := self._moving_kinds():
+            return np.tile(found[1].kinds[0], (len(self.ch_names_), 1))
         return stack([m.shares[..., None] for _, m in self._mixtures()], 0.0)[..., 0]
 
-    def _mixtures(self) -> list[tuple[slice, Mixture]]:
+    def _channelwise(self) -> Channelwise:
         if (fit := self._pooled().fit).published:
             raise NoKindsError(
                 "The published mixture is over samples, not trials. Use variant='adaptive'."
             )
-        return cast(list[tuple[slice, Mixture]], cast(Channelwise, fit.model).blocks)
+        return cast(Channelwise, fit.model)
+
+    def _mixtures(self) -> list[tuple[slice, Mixture]]:
+        return cast(list[tuple[slice, Mixture]], self._channelwise().blocks)
+
+    def _moving_kinds(self) -> tuple[int, MovingPeak] | None:
+        """Give the moving peak that is early or late in kinds, which then serve all channels."""
+        return next(
+            (x for x in self._channelwise().moving.items() if x[1].kinds.shape[1] > 1), None
+        )
+
+    def _split(self) -> Split:
+        return partial(
+            split_moving, n_kinds=self.n_gaussians if self.variant == "adaptive" else None
+        )
 
     def _check(self) -> None:
         super()._check()

@@ -12,13 +12,12 @@ from mne.utils import logger
 from .._checks import TooFewTrialsError, listing
 from .._core import Array
 from .._io.components import Component
-from .._io.noise_cov import NoiseLike
-from .._io.plan import settle
 from .._io.recording import Recording
-from .._io.records import stored
-from .._io.writing import Output
 from .._messages import run_all, warn
+from .._planning.noise_cov import NoiseLike
+from .._planning.plan import settle
 from .._results.columns import join, unmeasured
+from .._results.writing import Output
 
 
 def split(recording: Recording, by: str) -> dict[Any, Array]:
@@ -41,7 +40,6 @@ def report_unfitted(groups: dict[Any, Array], fitted: Any, by: str) -> None:
         warn(f"{n_unlabelled} trials have no value of {by!r}. They {outcome}.")
 
 
-@stored("groups")
 @dataclass(frozen=True)
 class Groups:
     """The fitted estimator of each group."""
@@ -53,9 +51,15 @@ class Groups:
     def apply(self, recording: Recording, run: Callable[[Any, Recording], Any]) -> Output:
         """Estimate each group with its own model, which ``run`` turns into a result."""
         masks = split(recording, self.by)
-        labels = [label for label, mask in masks.items() if label in self.models and mask.any()]
+        # Files of format 1 hold some labels as text.
+        models = {x: self.models.get(x) or self.models.get(str(x)) for x in masks if masks[x].any()}
+        labels = [
+            label
+            for label, model in models.items()
+            if model and (label in self.models or not np.isscalar(label))
+        ]
         outputs = run_all(
-            lambda label: run(self.models[label], recording.select(masks[label])).output,
+            lambda label: run(models[label], recording.select(masks[label])).output,
             labels,
             1,
             [f"Group {label!r}" for label in labels],
@@ -74,17 +78,19 @@ class Groups:
 
 
 def _fit_group(
-    child: Any, noise_cov: NoiseLike, levels: dict[str, float], recording: Recording
+    child: Any, noise_cov: NoiseLike, settled: dict[str, Any], recording: Recording
 ) -> tuple[Any, Output] | str:
     """Fit a copy of ``child`` to one group, or say why the group is too small."""
     child = replace(child)
     try:
-        return child, child._learn(recording, noise_cov, levels=levels)
+        return child, child._learn(recording, noise_cov, **settled)
     except TooFewTrialsError as error:
         return str(error)
 
 
-def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tuple[Groups, Output]:
+def fit_groups(
+    estimator: Any, recording: Recording, noise_cov: NoiseLike, settled: dict[str, Any]
+) -> tuple[Groups, Output]:
     """Fit each group of ``estimator.by``, with components that are settled on all trials."""
     by = estimator.by
     masks = {label: mask for label, mask in split(recording, by).items() if mask.any()}
@@ -92,7 +98,7 @@ def fit_groups(estimator: Any, recording: Recording, noise_cov: NoiseLike) -> tu
     logger.info("Trials share their group's mean: do not test between groups on these values")
     child = replace(estimator, by=None, components=plan.components, n_jobs=None)
     results = run_all(
-        partial(_fit_group, child, noise_cov, plan.levels),
+        partial(_fit_group, child, noise_cov, settled | {"levels": plan.levels}),
         [recording.select(mask) for mask in masks.values()],
         estimator.n_jobs,
         [f"Group {label!r}" for label in masks],

@@ -19,22 +19,24 @@ from .._core.bases import (
     gaussian_basis,
     smoother,
 )
-from .._core.kalman.adaptive import fit_walk
+from .._core.kalman.adaptive import fit_walk, unless_drifting
 from .._core.kalman.published import PublishedWalk
+from .._core.linear.channelwise import Prior, Split
 from .._core.problem import Model, Problem
-from .._core.subspace.channelwise import Prior
-from .._io.noise_cov import NoiseLike
-from .._io.plan import Plan
+from .._files.records import as_read
 from .._io.recording import Recording, load, read, report_estimates
-from .._io.records import as_read, stored
 from .._io.tables import without_text
-from .._io.writing import write
 from .._messages import hold_warnings, reporting, warn
+from .._planning.noise_cov import NoiseLike
+from .._planning.plan import Plan
+from .._results.methods import Citation
+from .._results.writing import write
 from . import flow
 from .estimator import Estimator
 from .groups import Groups
 
 RESTART = 10  # trials, below which a filter that starts afresh has not settled
+OTHER_CLOCK = 20  # a ratio of paces that no change of the task explains
 BASIS_OPTIONS = {
     "fir": ["cutoff"],
     "gaussian": ["width"],
@@ -42,7 +44,6 @@ BASIS_OPTIONS = {
 }
 
 
-@stored("live filter")
 @dataclass(frozen=True)
 class Live:
     """The filters of a fit, in their state after the newest trial."""
@@ -58,7 +59,6 @@ class Live:
         return as_read(cls(*result.successors, float(result.trials.positions.max()), pace))
 
 
-@stored("kalman smoother")
 @dataclass(kw_only=True, repr=False, eq=False)
 class KalmanSmoother(Estimator):
     """A random walk along the trials (Karjalainen et al.; Georgiadis et al.), on each channel.
@@ -114,7 +114,12 @@ class KalmanSmoother(Estimator):
     eigenvectors: str | None = None
     observation_noise: str | None = None
 
-    _FITTED: ClassVar[tuple[str, ...]] = ("_state", "_first", "_live")
+    _CITATION: ClassVar[Citation] = Citation(
+        "Kalman smoothing along the trials",
+        "Karjalainen et al.; Georgiadis et al., 2010",
+        "it models each channel's trials as a drift with a trend, plus scatter of their own, and "
+        "learns the size of both from the trials",
+    )
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"order": None, "smooth": True},
         "published": {
@@ -170,7 +175,8 @@ class KalmanSmoother(Estimator):
         """Filter new trials, and keep the state after them."""
         plan, live = self._plan(), cast(Live, self._live)
         trials = plan.read(recording)
-        if trials.positions.min() <= live.position or len(set(trials.positions)) < len(recording):
+        steps = np.diff(np.sort(trials.positions), prepend=live.position)
+        if steps.min() <= 0 or self._on_other_clock(steps):
             trials = replace(
                 trials, positions=live.position + live.pace * np.arange(1, len(recording) + 1)
             )
@@ -179,8 +185,26 @@ class KalmanSmoother(Estimator):
         self._live = Live.after(result, live.pace)
         return result
 
+    def _on_other_clock(self, steps: Array) -> bool:
+        """Name distances between trials that those of the fit cannot be a measure for."""
+        ratio = np.median(steps) / cast(Live, self._live).pace
+        if other := not 1 / OTHER_CLOCK < ratio < max(OTHER_CLOCK, len(self._plan().keys)):
+            warn(
+                f"These trials lie {ratio:.3g} times as far apart as the fitted ones, as if on "
+                "another clock, so they are taken to come at the fitted pace. Give the events, or "
+                "the column of `order`, in the unit of the fit."
+            )
+        return other
+
     def _keep(self, result: flow.Result) -> None:
-        pace = float(np.median(np.diff(np.sort(result.trials.positions)))) or 1.0
+        pace = float(
+            np.median(
+                np.r_[
+                    np.diff(np.unique(result.trials.positions)),
+                    [1.0] * int(np.ptp(result.trials.positions) == 0),
+                ]
+            )
+        )
         self._live = Live.after(result, pace)
 
     def _run(self, recording: Recording) -> flow.Result:
@@ -211,8 +235,18 @@ class KalmanSmoother(Estimator):
     def _positions(self, recording: Recording, noise_cov: NoiseLike, fitting: bool) -> Array:
         logger.info("Smoothing makes trials dependent: do not run t-tests on these values")
         times = super()._positions(recording, noise_cov, fitting)
-        if self.order is None:
-            return times
+        positions = (
+            times if self.order is None else self._ordered(recording, noise_cov, fitting, times)
+        )
+        steps = np.diff(np.unique(positions))
+        if not fitting and len(steps) >= RESTART and self._on_other_clock(steps):
+            return positions * cast(Live, self._live).pace / np.median(steps)
+        return positions
+
+    def _ordered(
+        self, recording: Recording, noise_cov: NoiseLike, fitting: bool, times: Array
+    ) -> Array:
+        """Place the trials by ``order``."""
         if self.order == "latency" and "latency" not in getattr(recording.metadata, "columns", []):
             warn("Ordering by estimated latency is circular: even noise will show a smooth trend.")
             with hold_warnings():  # the fit itself gives the same ones
@@ -226,17 +260,22 @@ class KalmanSmoother(Estimator):
                     "order='latency' needs a component, and none was found. Pass `components`."
                 )
             return first.output.table.iloc[:, 0].rank(na_option="bottom").to_numpy()
-        values = without_text(recording.column(self.order), f"column {self.order!r}")
+        values = without_text(recording.column(str(self.order)), f"column {self.order!r}")
         if values.isna().any() or values.isin([np.inf, -np.inf]).any():
             raise ValueError(
                 f"Column {self.order!r} has NaN or inf, so it gives no order. Drop those trials."
             )
+        if values.dtype.kind == "M":
+            values = (values - values.min()).dt.total_seconds()
         if not pd.api.types.is_numeric_dtype(values):
             values = values.astype("category").cat.codes
         return values.to_numpy(float)
 
     def _prior(self) -> Prior:
         return partial(fit_walk, smooth=self.smooth)
+
+    def _split(self) -> Split:
+        return unless_drifting
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         grid, data, smoothing = problem.grid, problem.trials.data, None

@@ -1,5 +1,6 @@
 """Measuring peaks without a model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import check_name, check_number
-from .._core.response.peaks import fractional_area, maximum, quadratic
+from .._core.response.peaks import fractional_area, quadratic
 from .._io.channels import measure_unit, pick_names
 from .._io.components import Component, as_list, channels, check_components, refuse_designs
-from .._io.plan import settle
 from .._io.recording import read
-from .._io.survey import Survey
 from .._messages import reporting
+from .._planning.plan import settle
+from .._planning.survey import Survey
 from .._results.columns import Finder, find_peaks, join, tabulate
 
 
@@ -39,7 +40,7 @@ def measure_peaks(
     components : list of Component | None
         What to measure. None finds the clear peaks of the average.
     method : "maximum" | "quadratic" | "fractional_area"
-        The extreme value in the window, refined between samples; the top of a parabola
+        The component's own measures, refined between samples; the top of a parabola
         fitted around it (Karjalainen et al.); or the time that divides the window's
         area above zero (below, for a trough), and the value at that time.
     width : float | None
@@ -57,8 +58,8 @@ def measure_peaks(
         columns ``latency`` (s), ``amplitude``, ``unit``, ``channel`` and ``quality``
         (``ok``, ``edge`` or ``missing``), prefixed with its name.
     """
-    finders: dict[str, Finder] = {
-        "maximum": maximum,
+    finders: dict[str, Finder | None] = {
+        "maximum": None,
         "quadratic": partial(quadratic, width=width or 40 / 256),
         "fractional_area": partial(fractional_area, fraction=fraction or 0.5),
     }
@@ -81,6 +82,13 @@ def measure_peaks(
     check_components(given, recording, recording.ch_names)
     tables = []
     for component in given:
+        if finders[method] and (component.amplitude, component.latency) != ("peak", "peak"):
+            raise ValueError(
+                f"method={method!r} sets both measures, and {component.name} has its own. Remove "
+                "one."
+            )
+        good = [name for name in channels(component) if name not in recording.info["bads"]]
+        component = replace(component, ch_name=good or component.ch_name)
         survey = Survey.of(recording, channels(component))
         traces = recording.traces(channels(component))
         survey.report()

@@ -3,23 +3,34 @@
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
+import joblib
 import numpy as np
 import pandas as pd
 
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
-from .._core.problem import Moments
+from .._files.records import restore, save
 from .._io.components import Component, as_list
-from .._io.records import restore, save, stored
-from .._io.writing import merged
 from .._messages import hold_warnings, html_table, reporting, run_all, warn
+from .._planning.references import reference
 from .._results.columns import usable
-from .._results.effects import predictor_table
-from .._results.subjects import Subject, study_effects
-from .._results.summary import Summary
-from .cohort import Source, as_sources, attempt, average_parts, is_open, shared_components
+from .._results.predictors import Predictors
+from .._results.subjects import Layout, StudyEffects, study_effects
+from .._results.summary import stacked
+from .._results.waveforms import grand_averages
+from .._results.writing import merged, with_events
+from .cohort import (
+    Source,
+    as_sources,
+    attempt,
+    average_subject,
+    is_open,
+    on_own_channels,
+    pool_differences,
+    shared_components,
+)
 from .estimator import Estimator, NotFittedError
 
 MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
@@ -27,11 +38,14 @@ MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
 
 def fit_subject(estimator: Estimator, source: Source) -> tuple[Estimator, pd.DataFrame]:
     """Fit a copy of ``estimator``; also give the trials' metadata with the new columns."""
-    model, recording = replace(estimator), source.recording()
-    return model, merged(recording.metadata, model._learn(recording, source.noise()).table)
+    recording = source.recording()
+    own = [on_own_channels(c, recording) for c in as_list(estimator.components)]
+    model = replace(estimator, components=own)
+    table = model._learn(recording, source.noise(), pooled=source.pooled).table
+    model.components = estimator.components
+    return model, with_events(merged(recording.metadata, table), recording.event_names)
 
 
-@stored("study")
 @dataclass(repr=False, eq=False)
 class Study:
     """Fit one estimator to each subject, and test effects over subjects.
@@ -41,6 +55,9 @@ class Study:
     estimator : Estimator
         Any of the four, with its options. It is not changed. Components, polarities and
         channels that it leaves open are chosen once, on the grand average.
+    pool : bool
+        Whether what the other subjects show of a contrast is a prior for each one's filter. False
+        fits each alone. Peaks are always fitted alone.
     n_jobs : int | None
         Processes that share the subjects. None is one, or what
         :func:`joblib.parallel_config` sets, as for a Dask cluster; -1 is all cores.
@@ -50,10 +67,9 @@ class Study:
 
     estimator: Estimator
     _: KW_ONLY
+    pool: bool = True
     n_jobs: int | None = None
     verbose: bool | str | int | None = None
-
-    _FITTED: ClassVar[tuple[str, ...]] = ("_models", "_failures", "_metadata")
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, Estimator):
@@ -61,6 +77,7 @@ class Study:
                 f"estimator must be like DVCA(components=[...]), not {self.estimator!r}."
             )
         check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
+        check_name(self.pool, [True, False], "pool value")
         self._models: dict[Any, Any] = {}
         self._failures: dict[Any, str] = {}
         self._metadata = pd.DataFrame()
@@ -71,9 +88,10 @@ class Study:
 
         Parameters
         ----------
-        subjects : dict | list of path-like
+        subjects : dict | iterable of path-like | iterable of mne.Epochs
             Each subject's label, and its ``mne.Epochs`` or the path of their file. Files are
-            read one at a time in each worker. A list of paths is labelled by the files' names.
+            read one at a time in each worker. Without labels, paths are labelled by the files'
+            names, and Epochs are numbered from 0.
             Subjects may differ in channels, sampling rate and number of trials.
         noise_cov : dict | NoiseCovariance | mne.Covariance | None
             By label, each subject's noise covariance or its path; or one for all. A subject
@@ -94,7 +112,7 @@ class Study:
             results = run_all(
                 partial(attempt, function),
                 [sources[x] for x in labels],
-                self.n_jobs,
+                self.n_jobs or joblib.effective_n_jobs(None),
                 [f"Subject {x!r}" for x in labels],
             )
             failures.update(
@@ -109,12 +127,22 @@ class Study:
                 if label not in failures
             }
 
-        if is_open(estimator.components):
+        given, opened = as_list(estimator.components or []), is_open(estimator.components)
+        lent = self.pool and len(sources) > 1
+        contrasts = [c for c in given if lent and c.contrast and c.template is None]
+        if opened or contrasts:  # no subject can be fitted until all have been seen
             with hold_warnings():  # the fits give the same ones
-                parts = each(partial(average_parts, estimator.picks, estimator.h_freq))
-            estimator.components = shared_components(
-                [*parts.values()], estimator.components, estimator.h_freq
-            )
+                seen = each(partial(average_subject, estimator.picks, estimator.h_freq, contrasts))
+            averages = list(seen.values())
+            if opened:
+                estimator.components = shared_components(
+                    averages, estimator.components, estimator.h_freq
+                )
+            pooled = {c.name: pool_differences(averages, c.name) for c in contrasts}
+            for index, label in enumerate(seen):
+                sources[label] = replace(
+                    sources[label], pooled={name: x[index] for name, x in pooled.items()}
+                )
         results = each(partial(fit_subject, estimator))
         for label, cause in failures.items():
             warn(f"Subject {label!r} failed, and is left out. {cause}")
@@ -123,6 +151,7 @@ class Study:
         self._metadata = pd.concat(
             [labelled(table, label) for label, (_, table) in results.items()], ignore_index=True
         )
+        self._report_references()
         return self
 
     @property
@@ -144,7 +173,7 @@ class Study:
 
     @property
     def metadata(self) -> pd.DataFrame:
-        """Every trial of every subject: ``subject``, your columns, then the components'."""
+        """Every trial of every subject: ``subject``, your columns, ours, then ``event_id``."""
         self._check_fitted()
         return self._metadata.copy()
 
@@ -156,38 +185,115 @@ class Study:
         summary : pandas.DataFrame
             The rows of :meth:`Estimator.summary`, under each subject.
         """
-        tables = {label: model.summary() for label, model in self.models_.items()}
-        return Summary(pd.concat(tables, names=["subject"]))
+        return stacked({label: x.summary() for label, x in self.models_.items()}, "subject")
+
+    def methods_text(self) -> str:
+        """Write the paragraph for a paper's methods section.
+
+        Returns
+        -------
+        text : str
+            As from :meth:`Estimator.methods_text`, over all subjects.
+        """
+        scope = f"One model was fitted to each of {len(self.models_)} recordings"
+        scope += f" and each value of {self.estimator.by!r}" * bool(self.estimator.by)
+        scope += f" ({len(self._failures)} more could not be fitted)" * bool(self._failures)
+        text = self.estimator._paragraph(
+            [*self._models.values()], self.components_, self.summary(), scope
+        )
+        if self.pool and any(c.contrast and c.template is None for c in self.components_):
+            text += " The other recordings' difference waves were a prior for each one's filter."
+        return text
 
     @reporting
     def regress(
-        self, name: str, measure: str, predictors: Any, *, verbose: Verbose = None
+        self,
+        name: str,
+        measure: str,
+        predictors: Any,
+        *,
+        items: Any = None,
+        subjects: Any = None,
+        verbose: Verbose = None,
     ) -> pd.DataFrame:
         """Estimate effects on a component, with subjects as random.
 
-        A predictor that varies within subjects is fitted in each, as by :meth:`DVCA.regress`,
-        and the effects are averaged. One that does not is fitted to the subjects' means or
-        spreads. Intervals allow for the number of subjects.
+        Each subject has its own level, and its own slope for each term that varies within
+        subjects. Intervals allow for the number of subjects. For a contrast, an effect between
+        subjects is one on their difference waves.
 
         Parameters
         ----------
         name : str
             The component.
         measure : "latency" | "amplitude" | "latency_spread" | "amplitude_spread"
-            What the predictors act on. A spread is a subject's true SD over trials, with the
-            measurement error removed. All but ``"amplitude"`` need adaptive dVCA.
-        predictors : list of str | dict | pandas.DataFrame
-            Columns of ``metadata``, or values for each of its rows.
+            What the predictors act on. A spread is a recording's true SD over trials, as in
+            :meth:`summary`. ``"latency"`` needs adaptive dVCA.
+        predictors : str | list of str | dict | pandas.DataFrame
+            A formula such as ``"condition * patient + rt"`` or a list, of columns of
+            ``metadata``; or values for each of its rows.
+        items : str | None
+            A column of stimuli that subjects share. Tests then hold for new stimuli too.
+        subjects : str | None
+            A column that says which recordings are of one person, who then counts once.
         verbose : bool | str | int | None
             MNE's log level. None is the study's.
 
         Returns
         -------
         effects : pandas.DataFrame
-            As from :meth:`DVCA.regress`, in seconds or the component's unit, with the
-            predictors within subjects first. ``attrs`` has ``n_subjects`` and ``n_trials``.
+            As from :meth:`DVCA.regress`, in seconds or the component's unit. Rows are named by
+            term, as in ``condition[b]:patient``; a list has those within subjects first.
+            ``attrs`` has ``n_subjects`` and ``n_trials``.
         """
-        return self._regress(name, measure, predictors)[0]
+        return self._regress(name, measure, predictors, items, subjects).table
+
+    @reporting
+    def waveforms(
+        self, name: str, by: Any = "event_id", *, subjects: Any = None, verbose: Verbose = None
+    ) -> pd.DataFrame:
+        """Give the grand averages of each condition, at a component's channel.
+
+        Parameters
+        ----------
+        name : str
+            The component. The times of a locked one count from its event.
+        by : str
+            The column of ``metadata`` that holds the conditions or groups.
+        subjects : str | None
+            As in :meth:`regress`.
+        verbose : bool | str | int | None
+            MNE's log level. None is the study's.
+
+        Returns
+        -------
+        waveforms : pandas.DataFrame
+            A row for each ``condition`` and ``time`` (s), with the mean over subjects of their
+            ``raw`` and ``estimated`` averages, in the component's unit. ``effect`` is the raw wave
+            less the first condition's, with the 95 percent interval ``ci_low`` to ``ci_high`` at
+            each time, uncorrected for their number. Flagged trials are left out.
+        """
+        models, owners = self._fitted(name), self._owners()
+        if not all(x is None or name in x._pooled().traces for x in models):
+            raise ValueError("This file of format 1 holds no raw waveforms. Fit the study again.")
+        self._check_unit(name)
+        conditions = pd.Categorical(self._column(by).where(usable(self._metadata, name)))
+        conditions, kept = (
+            conditions.remove_unused_categories(),
+            [i for i, x in enumerate(models) if x],
+        )
+        times = [
+            models[i]._plan().frame.grid.times - models[i]._plan().targets[name].origin
+            for i in kept
+        ]
+        step = min(x[1] - x[0] for x in times) / 4
+        common = np.arange(max(x[0] for x in times), min(x[-1] for x in times), step)
+        persons = self._persons(subjects)[0][np.searchsorted(owners, kept)]
+        recordings = (
+            (own, models[i]._pooled().traces[name], conditions.codes[owners == i])
+            for i, own in zip(kept, times, strict=True)
+        )
+        return grand_averages(recordings, conditions.categories.tolist(), persons, common)
 
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write every subject's model, and the metadata, to an HDF5 file, for :func:`read_model`.
@@ -206,53 +312,95 @@ class Study:
         if not self._models:
             raise NotFittedError("This Study is not fitted. Call fit(subjects) first.")
 
-    def _regress(
-        self, name: str, measure: str, predictors: Any
-    ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-        check_name(measure, MEASURES, "measure")
+    def _owners(self) -> Array:
+        """Give the index of each trial's model. Labels, which may be anything, are not compared."""
+        return np.repeat(
+            range(len(self._models)), [len(x._pooled().metadata) for x in self._models.values()]
+        )
+
+    def _fitted(self, name: str) -> list[Any]:
+        """Give each subject's model, or None if it could not measure a component."""
         check_name(name, [component.name for component in self.components_], "component")
-        table = predictor_table(predictors, self._metadata)
-        (key, _, spread) = measure.partition("_")
-        used, subjects = usable(self._metadata, name) & table.notna().all(axis=1).to_numpy(), {}
+        if self.estimator.by is not None:
+            raise ValueError(
+                "This needs one model of all of a subject's trials. Fit with by=None, and pass the "
+                "groups as a predictor."
+            )
+        models = [x if name in x._plan().targets else None for x in self._models.values()]
+        if not any(models):
+            raise ValueError(f"{name} was fitted in no subject. Choose another channel.")
+        return models
+
+    def _column(self, name: Any) -> pd.Series:
+        check_name(name, list(self._metadata), "metadata column")
+        return self._metadata[name]
+
+    def _persons(self, subjects: Any) -> tuple[Array, list[Any]]:
+        """Give each trial's index among the persons, and their labels."""
+        if subjects is None:
+            return self._owners(), list(self._models)
+        codes, labels = pd.factorize(self._column(subjects))
+        if codes.min() < 0 or pd.Series(codes).groupby(self._owners()).nunique().max() > 1:
+            raise ValueError(
+                f"subjects={subjects!r} must name one person throughout each recording."
+            )
+        return codes, list(labels)
+
+    def _check_unit(self, name: str) -> None:
+        if len(units := self._metadata[f"{name}_unit"][usable(self._metadata, name)].unique()) > 1:
+            raise ValueError(
+                f"The amplitudes of {name} are in {listing(units)}. Bring them to one scale."
+            )
+
+    def _report_references(self) -> None:
+        """Name subjects whose amplitudes are not comparable, since their references differ."""
+        found: dict[str | None, list[Any]] = {}
         for label, model in self._models.items():
-            own = self._metadata["subject"].isin([label]).to_numpy()
-            if used[own].sum() < 3:
-                warn(f"Subject {label!r} has too few usable trials of {name}, and is left out.")
-                used = used & ~own
-            else:
-                subjects[label] = self._subject(model, name, key, bool(spread), used[own])
+            plan = next(iter(model.groups_.values()), model)._plan()
+            found.setdefault(reference(plan.info, plan.frame.ch_names, plan.moments), []).append(
+                label
+            )
+        if len(causes := [f"{kind} in {listing(x)}" for kind, x in found.items() if kind]) > 1:
+            warn(
+                f"The subjects' EEG has different references: {'; '.join(causes)}. Their peaks "
+                "are not comparable. Give all the same one, with set_eeg_reference."
+            )
+
+    def _regress(
+        self, name: str, measure: str, predictors: Any, items: Any, subjects: Any
+    ) -> StudyEffects:
+        check_name(measure, MEASURES, "measure")
+        (key, _, spread), models, owners = (
+            measure.partition("_"),
+            self._fitted(name),
+            self._owners(),
+        )
+        if spread and items is not None:
+            raise ValueError(
+                "A spread is one value for each subject, so items does not apply. Remove it."
+            )
+        if key == "amplitude":
+            self._check_unit(name)
+        self._report_references()
+        labels = list(self._models)
         if absent := [
-            x
-            for x in subjects
-            if self._models[x]._pooled().peaks[name].p > self._models[x]._plan().levels[name]
+            label for label, x in zip(labels, models, strict=True) if x and x._is_absent(name)
         ]:
             warn(
                 f"{name} is not told apart from noise in subject {listing(absent)}. See summary()."
             )
-        if len(units := self._metadata[f"{name}_unit"][used].unique()) > 1 and key == "amplitude":
-            raise ValueError(
-                f"The amplitudes of {name} are in {listing(units)}. Bring them to one scale."
-            )
-        if len(subjects) < 2:
-            raise ValueError(
-                f"{len(subjects)} subjects have usable trials of {name}, and at least 2 are needed."
-            )
-        return study_effects(subjects, table[used].reset_index(drop=True), bool(spread))
-
-    @staticmethod
-    def _subject(model: Estimator, name: str, key: str, spread: bool, used: Array) -> Subject:
-        # Only a model with a likelihood of latency can tell a spread from its own prior.
-        evidence = model._evidence(name, "latency" if spread else key)
-        peak = model._pooled().peaks[name]
-        if key == "latency":
-            return Subject(
-                used,
-                replace(peak.latency, mean=peak.latency.mean - model._plan().targets[name].origin),
-                evidence,
-            )
-        if not spread:
-            return Subject(used, Moments(evidence.score[:, 0], np.zeros(len(used)), 0.0), evidence)
-        return Subject(used, peak.amplitude.scaled(model._plan().display_factor(name)), None)
+        return study_effects(
+            name,
+            [x and x._outcome(name, key, bool(spread)) for x in models],
+            Predictors.read(predictors, self._metadata),
+            Layout(
+                recordings=owners,
+                labels=labels,
+                persons=self._persons(subjects),
+                items=None if items is None else pd.factorize(self._column(items))[0],
+            ),
+            bool(spread),
+        )
 
     def _facts(self) -> dict[str, str]:
         facts = {"Estimator": f"{type(self.estimator).__name__}, {self.estimator.variant}"}
@@ -274,7 +422,9 @@ class Study:
 
 def labelled(table: pd.DataFrame, label: Any) -> pd.DataFrame:
     """Put a ``subject`` column first, and keep one of the user's that says something else."""
-    if "subject" in table and not table["subject"].isin([label]).all():
+    if "subject" in table and not all(
+        x is label or (x is not pd.NA and x == label) for x in table["subject"]
+    ):
         warn(
             "The metadata's own `subject` column differs from the labels. It is kept as "
             "`subject_given`."

@@ -9,15 +9,14 @@ import pandas as pd
 from .._checks import check_name, check_number
 from .._core import Array
 from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, gaussian_basis, smoother
+from .._core.linear.channelwise import Prior, independent
 from .._core.problem import Model, Problem
-from .._core.subspace.channelwise import Prior, independent
 from .._core.subspace.published import ALPHAS, PublishedSubspace, fit_published
-from .._io.plan import Plan
-from .._io.records import stored
+from .._planning.plan import Plan
+from .._results.methods import Citation
 from .estimator import Estimator, NotFittedError
 
 
-@stored("subspace regularization")
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubspaceRegularization(Estimator):
     """Subspace regularization (Karjalainen et al.), on each channel.
@@ -60,6 +59,12 @@ class SubspaceRegularization(Estimator):
     smoothing: float | None = None
     smoothing_order: int | None = None
 
+    _CITATION: ClassVar[Citation] = Citation(
+        "subspace regularization",
+        "Karjalainen et al., 1999",
+        "it pulls each channel's trials toward their denoised mean, except along changes of its "
+        "size, latency and width, whose variances are learned from the trials",
+    )
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {},
         "published": {

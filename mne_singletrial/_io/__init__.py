@@ -1,1 +1,1 @@
-"""Epochs to arrays, and arrays to Epochs."""
+"""Reading Epochs and what users give with them: channels, components and columns."""

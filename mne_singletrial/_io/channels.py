@@ -8,6 +8,8 @@ import numpy as np
 from .._checks import check_name, listing
 from .._core import Array
 
+MAX_CHANNELS = 2048
+
 
 def pick_names(info: mne.Info, picks: Any) -> list[str]:
     """Resolve ``picks`` as MNE does. None means the good data channels."""
@@ -25,22 +27,31 @@ def pick_names(info: mne.Info, picks: Any) -> list[str]:
                 "all",
             }:
                 check_name(pick, info.ch_names, "channel or channel type")
-    if picks is None and set(kinds) <= {"misc", "stim", "eog", "ecg", "emg"}:
-        raise ValueError(
-            f"The Epochs have no data channel. Set the channel types, or pass picks={kinds[0]!r}."
-        )
     dummy = mne.EvokedArray(np.zeros((len(kinds), 1)), mne.create_info(info.ch_names, 1.0, kinds))
     dummy.info["bads"] = list(info["bads"])
     try:
-        picked = dummy.pick("data" if picks is None else picks, exclude="bads").ch_names
+        picked = set(dummy.pick("data" if picks is None else picks, exclude="bads").ch_names)
     except (ValueError, IndexError) as error:
+        if picks is None and (
+            good := [k for n, k in zip(info.ch_names, kinds, strict=True) if n not in info["bads"]]
+        ):
+            raise ValueError(
+                "The Epochs have no good data channel. Set the channel types, or pass "
+                f"picks={good[0]!r}."
+            ) from error
         raise ValueError(
             f"picks={picks!r} gives no good channel of these Epochs, whose types are "
             f"{listing(dict.fromkeys(kinds))}. Pass channel names, types or indices, but no mix."
         ) from error
-    return [
+    names = [
         n for n, kind in zip(info.ch_names, kinds, strict=True) if n in picked and kind != "ref_meg"
     ]
+    if len(names) > MAX_CHANNELS:
+        raise ValueError(
+            f"{len(names)} channels are above the limit of {MAX_CHANNELS}, since their covariance "
+            "is dense. Choose fewer with `picks`, or reduce them to components or regions first."
+        )
+    return names
 
 
 def indices(ch_names: list[str], names: Any) -> list[int]:

@@ -1,17 +1,18 @@
 """What to measure: components as users give them, and as the average shows them."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
 import mne
 import numpy as np
 
-from .._checks import check_name
+from .._checks import check_name, listing
 from .._core import Array
-from .._core.response.average import clear_peaks, strongest
-from .channels import channel_types, indices
+from .._core.response.measures import AMPLITUDES, LATENCIES
+from .._messages import warn
+from .channels import channel_types
 from .recording import Recording
 
 SIGNS = {"pos": 1, "neg": -1}
@@ -45,6 +46,13 @@ class Component:
     lock : str | None
         A metadata column of times, in seconds, such as reaction times. The component moves
         with that event, and its window and its latency count from it.
+    amplitude : "peak" | "mean" | "peak_to_peak"
+        What the amplitude columns hold: the peak's value, the mean over the window, or the
+        window's largest less its smallest value.
+    latency : "peak" | "onset" | "area"
+        What the latency columns hold: the peak's time, the last time before it at half its
+        value, or the time that halves the window's area on the peak's side of zero. The last two
+        are NaN in a trial that does not reach that side.
 
     Notes
     -----
@@ -55,6 +63,7 @@ class Component:
     >>> p3 = Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
     >>> n4 = Component("N4", 0.3, 0.5, polarity="neg", contrast=("unrelated", "related"))
     >>> ern = Component("ERN", 0.0, 0.1, polarity="neg", ch_name="FCz", lock="rt")
+    >>> n4 = Component("N4", 0.3, 0.5, polarity="neg", amplitude="mean", latency="area")
     """
 
     name: str
@@ -66,6 +75,8 @@ class Component:
     contrast: tuple[Any, Any] | None = None
     template: mne.Evoked | None = None
     lock: str | None = None
+    amplitude: str = "peak"
+    latency: str = "peak"
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and self.name.isidentifier()):
@@ -81,6 +92,8 @@ class Component:
                 f"{self.name} needs a window with tmin < tmax, in seconds, not {limits}."
             )
         check_name(self.polarity, [*SIGNS, None], "polarity")
+        check_name(self.amplitude, AMPLITUDES, "amplitude measure")
+        check_name(self.latency, LATENCIES, "latency measure")
         if not isinstance(self.ch_name, str | None):
             if not (np.ndim(self.ch_name) == 1 and len(self.ch_name)):
                 raise ValueError(
@@ -155,60 +168,33 @@ def as_list(components: Any) -> list[Component]:
 
 
 def check_components(components: list[Component], recording: Recording, picked: list[str]) -> None:
-    """Refuse windows outside the epoch, and channels that are not picked."""
+    """Refuse windows outside the epoch, and channels that are not picked.
+
+    A window that is partly outside, and a region with some bad channels, are named and kept.
+    """
     for component in components:
-        window(component, recording)
+        start, stop = recording.times[window(component, recording)][[0, -1]]
+        lost = max(start - component.tmin, component.tmax - stop) * recording.info["sfreq"]
+        if lost > 2 and not component.lock:
+            warn(
+                f"The epoch covers only {start:g} to {stop:g} s of the window of {component.name}, "
+                f"{component.tmin:g} to {component.tmax:g} s, so it is measured there. Make the "
+                "Epochs longer, or the window shorter."
+            )
         for name in channels(component):
             check_name(name, recording.ch_names, "channel")
-            if name not in picked:
+        left_out = [name for name in channels(component) if name not in picked]
+        for name in left_out:
+            if name not in recording.info["bads"] or left_out == channels(component):
                 cause = "marked bad" if name in recording.info["bads"] else "not picked"
                 raise ValueError(
                     f"Channel {name!r} of {component.name} is {cause}. Choose another, or name "
                     "it in `picks`."
                 )
+        if left_out:
+            warn(f"{component.name} is measured without its bad channel {listing(left_out)}.")
         if len(set(channel_types(recording.info, channels(component)))) > 1:
             raise ValueError(
                 f"The channels of {component.name} are of different types and cannot be "
                 "averaged. Use one type."
             )
-
-
-def response_times(recording: Recording, times: Array) -> Array:
-    """Mask the ``times`` at which to look for peaks: after the baseline, or beside a later one."""
-    start, stop = recording.baseline or (0.0, 0.0)
-    if stop <= 0:
-        return times > stop
-    return (times < start) | (times > stop) if start > 0 else times > 0
-
-
-def find_components(
-    trials: Array, times: Array, search: Array, ch_names: list[str]
-) -> list[Component]:
-    """Name the average's clear peaks by direction and time in ms, with an m before time 0."""
-    found: dict[str, Component] = {}
-    for peak in clear_peaks(trials, times, search):
-        letter, polarity = ("P", "pos") if peak.sign > 0 else ("N", "neg")
-        time = round(1e3 * abs(peak.time), -1 if abs(peak.time) > 0.07 else 0)
-        name = f"{letter}{'m' * (peak.time < 0)}{time:.0f}"
-        while name in found:
-            name += "b"
-        tmin, tmax = map(float, peak.window)
-        found[name] = Component(name, tmin, tmax, polarity=polarity, ch_name=ch_names[peak.channel])
-    return list(found.values())
-
-
-def complete(component: Component, trials: Array, times: Array, ch_names: list[str]) -> Component:
-    """Take the polarity and the channel, where they are open, from the average."""
-    names = [name for name in channels(component) if name in ch_names]
-    signs = [SIGNS[component.polarity]] if component.polarity else [1, -1]
-    if component.ch_name and not names:
-        return component
-    if names:
-        trials = trials[indices(ch_names, names)].mean(axis=0, keepdims=True)
-    distance = abs(times - np.clip(times, component.tmin, component.tmax))
-    channel, sign = strongest(trials, distance == distance.min(), signs)
-    return replace(
-        component,
-        polarity="pos" if sign > 0 else "neg",
-        ch_name=component.ch_name or ch_names[channel],
-    )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
 
-from .._checks import check_epochs, check_name
+from .._checks import check_epochs, check_name, listing
 from .._core import Array
 from .._core.bases import Grid
 from .._messages import warn
@@ -83,6 +84,34 @@ class Recording:
         """Average the named channels, shape (n_trials, n_times)."""
         picked = self.data[:, indices(self.ch_names, names)]
         return np.nan_to_num(picked, posinf=0, neginf=0).mean(axis=1)
+
+    @property
+    def event_names(self) -> Array:
+        """The name of each trial's event."""
+        names = {code: name for name, code in self.event_id.items()}
+        return np.array([names[code] for code in self.events[:, 2]], object)
+
+    def matching(self, key: Any, who: str) -> Array:
+        """Mask the trials that ``epochs[key]`` would give."""
+        # Epochs without samples, so that MNE itself reads the key.
+        bare = mne.EpochsArray(
+            np.zeros((len(self), 1, 1)),
+            mne.create_info(1, 1.0),
+            np.c_[np.arange(len(self)), self.events[:, 1:]],
+            event_id=self.event_id,
+            metadata=self.metadata,
+            on_missing="ignore",
+            verbose="error",
+        )
+        try:
+            chosen = bare[list(key) if isinstance(key, tuple) else key]
+        except (KeyError, ValueError, TypeError, SyntaxError, IndexError) as error:
+            columns = [] if self.metadata is None else list(self.metadata)
+            raise ValueError(
+                f"{who} has the unknown key {key!r}. Use an event name ({listing(self.event_id)}) "
+                f"or a query on the metadata ({listing(columns) or 'none'})."
+            ) from error
+        return np.isin(np.arange(len(self)), chosen.events[:, 0])
 
     def column(self, name: str) -> pd.Series:
         """Give a metadata column."""

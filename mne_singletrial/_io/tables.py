@@ -1,5 +1,6 @@
 """Values that users give for each trial: matched to the trials, and checked for text."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from .._checks import listing
 from .._core import Array
+
+DURATIONS = timedelta, np.timedelta64
 
 
 def per_trial(values: Any, index: pd.Index, what: str) -> pd.Series:
@@ -32,7 +35,18 @@ def per_trial(values: Any, index: pd.Index, what: str) -> pd.Series:
 
 
 def without_text(values: pd.Series, what: str) -> pd.Series:
-    """Refuse words among measurements, which would turn each number into a category."""
+    """Refuse words among measurements, which would turn each number into a category.
+
+    Durations become seconds.
+    """
+    if values.dtype == object:
+        values = values.map(
+            lambda x: pd.Timedelta(x).total_seconds() if isinstance(x, DURATIONS) else x
+        )
+    if values.dtype.kind == "m":
+        return values.dt.total_seconds().astype(float)
+    if values.dtype.kind == "M":
+        return values
     if (
         pd.api.types.is_numeric_dtype(values := values.infer_objects())
         or values.dtype == "category"
@@ -55,7 +69,11 @@ def without_text(values: pd.Series, what: str) -> pd.Series:
 def seconds(values: pd.Series, what: str) -> Array:
     """Give times as floats, with NaN where there is none."""
     try:
-        times = without_text(values, what).to_numpy(float, na_value=np.nan)
+        if values.dtype == "category":
+            values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
+        if (values := without_text(values, what)).dtype.kind == "M":
+            raise TypeError("It holds dates: subtract the time of each trial's own event.")
+        times = values.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{what[0].upper()}{what[1:]} must be numeric, in seconds. {error}"

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._core.problem import Estimate, Peak, Trials
-from .._core.response.peaks import maximum
-from .._core.response.shifts import STRONG
+from .._core.problem import Estimate, Peak, Target, Trials
+from .._core.response.latency import STRONG
+from .._core.response.measures import measure
 from .._io.channels import channel_unit
 from .._io.components import SIGNS, Component, channels, window
-from .._io.designs import covered, event_times, placed
-from .._io.plan import Plan
 from .._io.recording import Recording
-from .._io.survey import Survey
+from .._messages import warn
+from .._planning.designs import covered, event_times, placed
+from .._planning.plan import Plan
+from .._planning.survey import Survey
 
 COLUMNS = (
     *("latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"),
@@ -25,15 +26,22 @@ Finder = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def find_peaks(
-    recording: Recording, component: Component, traces: Array, finder: Finder = maximum
+    recording: Recording, component: Component, traces: Array, finder: Finder | None = None
 ) -> tuple[Array, Array]:
     """Give the latency (s) and amplitude of each of ``traces``, at the recording's times."""
     inside, sign = window(component, recording), SIGNS[str(component.polarity)]
-    values = sign * traces[:, inside]
+    values, times = traces[:, inside], recording.times[inside]
     # On a flat top, as the published mixture gives, rounding error must not pick the peak.
     quantum = 1e-9 * abs(values).max(axis=1, keepdims=True) + 1e-300
-    latency, height = finder(np.round(values / quantum) * quantum, recording.times[inside])
-    return latency, sign * height
+    values = np.round(values / quantum) * quantum
+    if finder:
+        latency, height = finder(sign * values, times)
+        return latency, sign * height
+    limits = times[0], times[-1]
+    target = Target(
+        np.ones(1), limits, sign, amplitude=component.amplitude, latency=component.latency
+    )
+    return tuple(measure(values, times, target)[:2])
 
 
 def tabulate(
@@ -53,7 +61,14 @@ def tabulate(
     start, stop = recording.times[window(component, recording)][[0, -1]]
     margin = 1e-6 * (stop - start)
     edge = (values["latency"] <= start + margin) | (values["latency"] >= stop - margin)
-    missing = missing | np.isnan(values["latency"])
+    edge &= component.amplitude != "mean"
+    missing = missing | np.isnan(values["amplitude"])
+    if (undefined := np.isnan(values["latency"]) & ~missing).any():
+        warn(
+            f"{component.name} has no {component.latency} latency in {undefined.sum()} trials, "
+            f"which do not go {'above' if component.polarity == 'pos' else 'below'} zero in its "
+            "window, so it is NaN there. Use latency='peak', or a difference wave."
+        )
     table: dict[str, Array | str] = {
         key: np.where(missing, np.nan, x * unit[1] if "amplitude" in key else x)
         for key, x in (values | {"latency": values["latency"] - origin}).items()
@@ -85,11 +100,11 @@ def join(tables: list[pd.DataFrame], n_trials: int) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(index=range(n_trials)), *tables], axis=1)
 
 
-def measure(
+def measure_all(
     recording: Recording, plan: Plan, trials: Trials, estimate: Estimate, peaks: dict[str, Peak]
 ) -> pd.DataFrame:
     """Make every component's columns: values from ``estimate``, and errors from ``peaks``."""
-    points, frame = dict(zip(plan.targets, estimate.points, strict=False)), plan.output
+    points, frame = {list(plan.targets)[i]: x for i, x in estimate.points.items()}, plan.output
 
     def columns(component: Component) -> pd.DataFrame:
         if (name := component.name) not in peaks:

@@ -1,6 +1,6 @@
-"""Predictors, and tables of their effects."""
+"""Effects of predictors on one recording's trials, and tables of effects."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,71 +8,50 @@ import pandas as pd
 from mne.utils import logger
 from scipy import stats
 
-from .._checks import check_name, listing
+from .._checks import listing
 from .._core import Array
-from .._core.response.regression import Evidence, regress
-from .._io.tables import per_trial
+from .._core.problem import Moments
+from .._core.statistics.mixed import Effects
+from .._core.statistics.regression import Evidence, calibrate, regress
 from .._messages import warn
+from .predictors import Predictors
 
 MIN_DOF = 1.5  # an effect needs three values that carry it
 
 
-def predictor_table(predictors: Any, metadata: pd.DataFrame) -> pd.DataFrame:
-    """Give the predictors as columns, with one row for each row of ``metadata``."""
-    if isinstance(predictors, pd.Series):
-        predictors = {"predictor" if predictors.name is None else predictors.name: predictors}
-    if isinstance(predictors, Mapping | pd.DataFrame):
-        columns = {name: predictors[name] for name in predictors}
-    else:
-        names = [predictors] if isinstance(predictors, str) else predictors
-        if not isinstance(names, list | tuple) or not all(np.isscalar(name) for name in names):
-            raise TypeError(
-                "predictors must be a list of metadata columns, or a dict or DataFrame of arrays."
-            )
-        for name in names:
-            check_name(name, list(metadata), "metadata column")
-        columns = {name: metadata[name] for name in names}
-    if not columns:
-        raise ValueError("There are no predictors. Name at least one.")
-    for name in columns:
-        if f"{name}_sd" in metadata and str(name).endswith(("_latency", "_amplitude")):
-            warn(
-                f"Predictor {name!r} is itself an estimate. It is shrunk, and shares its errors "
-                "with the other components, so its effect and p value are not valid."
-            )
-    table = pd.DataFrame(
-        {
-            name: per_trial(values, metadata.index, f"predictor {name!r}")
-            for name, values in columns.items()
-        }
-    )
-    return table.mask(table.isin([np.inf, -np.inf]))
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What one recording's fit says of a measure, in seconds or its unit."""
 
+    usable: Array  # (n_trials,)
+    evidence: Evidence
+    values: Array  # (n_trials,), whose mean is the recording's level
+    posterior: Moments  # in the model's units
+    factor: float  # from those
+    labels: Array | None = None  # of a contrast; see `Difference`
+    scores: Array | None = None  # for its amplitude
 
-def design_matrix(table: pd.DataFrame, rows: str = "trials") -> pd.DataFrame:
-    """Code complete rows as numbers. Each category is compared with the first."""
-    design = {}
-    for name, values in table.infer_objects().items():
-        if values.nunique() < 2:
-            raise ValueError(
-                f"Predictor {name!r} does not vary over the usable {rows}. Leave it out."
-            )
-        if pd.api.types.is_numeric_dtype(values):
-            design[name] = values.to_numpy(float)
-        else:
-            levels = values.astype("category").cat.remove_unused_categories().cat.categories
-            design |= {
-                f"{name}[{level}]": (values == level).to_numpy(float) for level in levels[1:]
-            }
-    matrix = pd.DataFrame(design)
-    if len(matrix) < matrix.shape[1] + (4 if rows == "trials" else 2):
-        raise ValueError(
-            f"{len(matrix)} usable {rows} are too few for {matrix.shape[1]} effects. Use fewer "
-            "predictors."
-        )
-    if np.linalg.matrix_rank((matrix - matrix.mean()) / matrix.std(), rtol=1e-8) < matrix.shape[1]:
-        raise ValueError(f"The predictors {listing(matrix)} are collinear. Leave one out.")
-    return matrix
+    @property
+    def differing(self) -> Array:
+        """The usable trials that hold the component: for a contrast, its first condition's."""
+        return self.usable if self.labels is None else self.usable & (self.labels > 0)
+
+    @property
+    def present(self) -> Array:
+        """Those in which the measure exists: all for a contrast's amplitude, not its latency."""
+        return self.differing if self.scores is None else self.usable
+
+    def for_group(self, used: Array) -> Array:
+        """Give the ``used`` trials' labels, and scores for a test over subjects, in their own SDs.
+
+        Where subjects differ more than their noise explains, the channel alone is as good as
+        the filter, so both count. The SDs, which are the third row, take out the size of each head.
+        """
+        assert self.scores is not None
+        assert self.labels is not None
+        labels, scores = self.labels[used], (self.values + self.scores[1])[used] / 2
+        sd = np.std(scores - pd.Series(scores).groupby(labels).transform("mean")) or 1.0
+        return np.array([labels, scores / sd, np.full(len(labels), sd)])
 
 
 def degrees_of_freedom(design: Array) -> Array:
@@ -82,40 +61,82 @@ def degrees_of_freedom(design: Array) -> Array:
     return np.minimum(carriers - 1, len(design) - design.shape[1] - 1)
 
 
-def effects_table(names: Any, effects: Array, se: Array, dof: Array) -> pd.DataFrame:
-    """Add intervals and tests to effects, except those without an error."""
-    untestable = ~(se > 0)
-    if untestable.any():
+def least_squares(evidence: Evidence, design: Array) -> Effects:
+    """Regress trials on a design."""
+    (estimates, covariance), dof = regress(evidence, design), degrees_of_freedom(design)
+    return Effects(estimates=estimates, se=np.sqrt(np.diag(covariance)), dof=dof)
+
+
+def effects_table(
+    names: Any, effects: Effects, scale: tuple[float, float] = (1.0, 0.0)
+) -> pd.DataFrame:
+    """Add intervals and tests to effects, except those without an error.
+
+    The effects are multiplied by a ``scale`` with a relative error. That cannot make an effect
+    zero, so the interval still excludes zero where the test does (Fieller).
+    """
+    if (untestable := ~(effects.se > 0)).any():
         warn(
             f"Too few values carry the effect of {listing(np.array(names)[untestable])} to test "
             "it, so it has no error and no p value. Merge rare levels, or leave it out."
         )
-    se, t = np.where(untestable, np.nan, se), stats.t(np.maximum(dof, 1))
+    estimates, se = (
+        scale[0] * effects.estimates,
+        scale[0] * np.where(untestable, np.nan, effects.se),
+    )
+    t, size, loose = stats.t(np.fmax(effects.dof, 1)), abs(estimates), 1.96 * scale[1]
+    reach = t.ppf(0.975) * se
+    near = (size**2 - reach**2) / (
+        size + np.sqrt(np.maximum(reach**2 + loose**2 * (size**2 - reach**2), 0)) + 1e-300
+    )
+    ends = np.where(estimates < 0, -1, 1) * np.array([near, size + np.hypot(reach, loose * size)])
     return pd.DataFrame(
         {
-            "estimate": effects,
+            "estimate": estimates,
             "se": se,
-            "ci_low": effects - t.ppf(0.975) * se,
-            "ci_high": effects + t.ppf(0.975) * se,
-            "p": 2 * t.sf(abs(effects) / se),
+            "ci_low": ends.min(axis=0),
+            "ci_high": ends.max(axis=0),
+            "p": 2 * t.sf(size / se),
         },
         index=pd.Index(names, name="predictor"),
     )
 
 
-def trial_effects(evidence: Evidence, table: pd.DataFrame, usable: Array) -> pd.DataFrame:
-    """Regress the ``usable`` trials on the predictors in ``table``."""
-    complete = table.notna().all(axis=1).to_numpy()
-    design = design_matrix(table[used := complete & usable])
-    effects, covariance = regress(evidence.select(used), design.to_numpy())
-    dof = degrees_of_freedom(design.to_numpy())
-    result = effects_table(
-        design.columns, effects, np.where(dof < MIN_DOF, np.nan, np.sqrt(np.diag(covariance))), dof
-    )
+def check_present(name: str, predictors: Predictors, used: Array, usable: Array) -> None:
+    """Refuse a predictor that varies only between the conditions of a contrast."""
+    levels, before = (predictors.table[x].nunique() for x in (used, usable))
+    if (fixed := (levels < 2) & (before > 1)).any():
+        raise ValueError(
+            f"{name} is a contrast, so it is present only in its first condition, where "
+            f"{listing(levels.index[fixed])} does not vary. To compare the latencies of the two "
+            "conditions, name their peak without a contrast."
+        )
+
+
+def trial_effects(name: str, outcome: Outcome, predictors: Predictors) -> pd.DataFrame:
+    """Regress the usable trials on the predictors."""
+    complete = predictors.complete
+    used = complete & outcome.present
+    check_present(name, predictors, used, complete & outcome.usable)
+    design = predictors.select(used).design()
+    evidence, scale = outcome.evidence, (1.0, 0.0)
+    if outcome.scores is not None and outcome.labels is not None:
+        # The matched filter gives the test, and the channel alone its unit.
+        evidence, either = (
+            Evidence.of_values(outcome.scores[0]),
+            outcome.usable & (outcome.labels != 0),
+        )
+        first = outcome.labels[either, None] / 2
+        scale = calibrate(
+            *(least_squares(x.select(either), first) for x in (outcome.evidence, evidence))
+        )
+    effects = least_squares(evidence.select(used), design.to_numpy())
+    effects = replace(effects, se=np.where(effects.dof < MIN_DOF, np.nan, effects.se))
+    result = effects_table(design.columns, effects, scale)
     result.attrs = {
         "n_trials": int(used.sum()),
         "n_nan": int((~complete).sum()),
-        "n_flagged": int((complete & ~used).sum()),
+        "n_flagged": int((complete & ~outcome.usable).sum()),
     }
     logger.info(
         "Regression on {n_trials} trials; left out {n_nan} with a NaN predictor and "

@@ -1,132 +1,225 @@
-"""Effects over subjects, in two stages: each subject's estimate, then random effects."""
+"""Effects over subjects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from .._checks import listing
 from .._core import Array
-from .._core.problem import Moments
-from .._core.response.regression import Evidence, random_effects, regress
+from .._core.statistics.mixed import EXACT, Effects, mixed_effects, random_terms
+from .._core.statistics.regression import Evidence, calibrate, pseudo_values
+from .._core.statistics.spread import true_spread
 from .._messages import warn
-from .effects import degrees_of_freedom, design_matrix, effects_table
-
-# A weak response leans on the prior of its waveshape, and does so alike in all subjects. These are
-# the sizes of that bias for a skewed P3, in simulations with 20 to 45 ms of jitter.
-ALIKE = 0.5  # in a subject's mean, relative to the error that its trials share
-NOISE_DOUBT = 0.1  # in its variance over trials, relative to the noise that was taken off
+from .effects import Outcome, check_present, effects_table, least_squares
+from .predictors import Predictors
 
 
-@dataclass(frozen=True)
-class Subject:
-    """What one subject's fit says of a measure."""
-
-    used: Array  # (n_trials,)
-    values: Moments  # of the measure in each trial, in its unit
-    evidence: Evidence | None  # for effects within the subject
+def rows_of(codes: Array) -> list[Array]:
+    """Give the rows of each code that occurs."""
+    return list(pd.Series(codes).groupby(codes).indices.values())
 
 
-def within_effects(subject: Subject, design: pd.DataFrame) -> pd.DataFrame:
-    """Give the ``estimate`` and ``se`` of each column, with NaN where there is none."""
-    table, matrix = pd.DataFrame(np.nan, design.columns, ["estimate", "se"]), design.to_numpy()
-    varied = np.ptp(matrix, axis=0) > 0
-    matrix = matrix[:, varied]
-    rank = np.linalg.matrix_rank(
-        np.c_[np.ones(len(matrix)), (matrix - matrix.mean(axis=0)) / matrix.std(axis=0)]
-    )
-    if varied.any() and rank > varied.sum() and len(matrix) > rank + 2:
-        assert subject.evidence is not None
-        effects, covariance = regress(subject.evidence.select(subject.used), matrix)
-        table.loc[varied] = np.where(
-            degrees_of_freedom(matrix)[:, None] > 0.5,
-            np.c_[effects, np.sqrt(np.diag(covariance))],
-            np.nan,
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """The values of a study, with a row for each trial, or for each recording's spread."""
+
+    values: Array
+    design: pd.DataFrame
+    persons: Array  # each row's index among them
+    items: Array | None = None
+    variances: Array | None = None
+
+    @property
+    def within(self) -> Array:
+        """Masks the columns of the design that vary within persons."""
+        return (self.design.groupby(self.persons).nunique().max() > 1).to_numpy()
+
+    def fit(self, values: Array, design: Array, rows: Array | slice = slice(None)) -> Effects:
+        """Fit the mixed model to some of the rows."""
+        items = None if self.items is None else pd.factorize(self.items[rows])[0]
+        variances = None if self.variances is None else self.variances[rows]
+        return mixed_effects(
+            values[rows], design[rows], rows_of(self.persons[rows]), variances, items
         )
-    return table
+
+    def effects(self) -> pd.DataFrame:
+        """Give the table of effects."""
+        return effects_table(self.design.columns, self.fit(self.values, self.design.to_numpy()))
+
+    def contrast_effects(self, labels: Array, scores: Array) -> pd.DataFrame:
+        """Give that of a contrast's amplitude, whose values count from its second condition.
+
+        The matched filter's ``scores`` test what all subjects share. How much it reads depends on
+        how like the others a subject is, so differences between subjects rest on the channel alone.
+        """
+        design, within, tables = self.design.to_numpy(), self.within, []
+        if within.any():
+            random = random_terms(np.c_[np.ones(len(design)), design], rows_of(self.persons))[1:]
+            values, scale = self.values, (1.0, 0.0)
+            if np.array_equal(random, within):
+                pair = (self.fit(x, labels[:, None] / 2, labels != 0) for x in (values, scores))
+                values, scale = scores, calibrate(*pair)
+            effects = Effects(**{k: x[within] for k, x in vars(self.fit(values, design)).items()})
+            tables.append(effects_table(self.design.columns[within], effects, scale))
+        if not within.all():
+            effects = self.fit(self.values, design[:, ~within], labels > 0)
+            tables.append(effects_table(self.design.columns[~within], effects))
+        return pd.concat(tables).loc[self.design.columns]
+
+    def by_person(self, labels: list[Any], first: Array) -> dict[Any, pd.DataFrame]:
+        """Give, for each effect, every person's own estimate, or their level and predictor.
+
+        Levels are those of the rows that ``first`` masks.
+        """
+        design, groups, tables = self.design.to_numpy(), rows_of(self.persons), {}
+        random = random_terms(np.c_[np.ones(len(design)), design], groups)[1:]
+        index = pd.Index([labels[x] for x in np.unique(self.persons)], tupleize_cols=False)
+        own = np.full((2, len(groups), design.shape[1]), np.nan)
+        for person, rows in enumerate(groups):
+            varied = random & (np.ptp(design[rows], axis=0) > 0)
+            x = design[np.ix_(rows, varied)]
+            if (
+                varied.any()
+                and len(rows) > np.linalg.matrix_rank(x - x.mean(axis=0)) == varied.sum()
+            ):
+                effects = least_squares(Evidence.of_values(self.values[rows]), x)
+                own[:, person, varied] = effects.estimates, effects.se
+        levels = pd.Series(self.values[first]).groupby(self.persons[first]).agg(["mean", "sem"])
+        levels = levels.reindex(np.unique(self.persons)).to_numpy(copy=True).T
+        if self.variances is not None:
+            levels[1] = [np.sqrt(self.variances[rows].mean() / len(rows)) for rows in groups]
+        for column, (name, within) in enumerate(zip(self.design, self.within, strict=True)):
+            values, trait = own[..., column], design[[rows[0] for rows in groups], column]
+            if not within:
+                values = levels
+            elif not random[column]:  # an interaction: each person's slope, against their trait
+                terms = np.c_[np.ones(len(design)), design[:, random]]
+                traits = np.array(
+                    [np.linalg.lstsq(terms[x], design[x, column])[0][1:] for x in groups]
+                )
+                term = np.ptp(traits, axis=0).argmax()
+                values, trait = own[..., random][..., term], traits[:, term].round(9)
+            tables[name] = pd.DataFrame(values.T, index, ["estimate", "se"])
+            if not random[column]:
+                tables[name]["predictor"] = trait
+        return tables
 
 
-def level(subject: Subject, spread: bool) -> tuple[float, float, float]:
-    """Give a subject's mean over trials, or their true SD, with its SE and its likely bias."""
-    values, used = subject.values, subject.used
-    variance, se, noise = values.spread(used)
-    if not spread:
-        shared = np.broadcast_to(values.shared, used.shape)[used].mean()
-        se = np.sqrt((max(variance, 0) + noise) / used.sum() + shared)
-        return values.mean[used].mean(), se, ALIKE * np.sqrt(shared)
-    # The root of a noisy variance is too small on average, so its tangent is used.
-    near = np.sqrt(values.mean[used].var(ddof=1) + values.variance[used].mean())
-    return (near + variance / near) / 2, se / (2 * near), NOISE_DOUBT * noise / (2 * near)
-
-
-def combine(rows: pd.DataFrame, design: Array, what: str) -> tuple[Array, Array, int]:
-    """Give effects, SEs and degrees of freedom, from the subjects that have an estimate."""
-    known = rows["se"].notna().to_numpy()
-    if not known.all():
-        warn(f"Subject {listing(rows.index[~known])} cannot give {what}, and is left out of it.")
-    if (dof := known.sum() - design.shape[1]) < 1:
-        raise ValueError(
-            f"{known.sum()} subjects are too few for {what}. Use more, or fewer predictors."
-        )
-    rows, design = rows[known], design[known]
-    estimates, variances = rows["estimate"].to_numpy(), rows["se"].to_numpy() ** 2
-    effects, errors = random_effects(estimates, variances, design)
-    if "bias" in rows:  # it does not average out, but cancels between equally noisy subjects
-        errors = np.hypot(errors, random_effects(rows["bias"].to_numpy(), variances, design)[0])
-    return effects, errors, dof
-
-
-def study_effects(
-    subjects: dict[Any, Subject], table: pd.DataFrame, spread: bool
-) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """Give the effects of the predictors, and for each the subjects' own values behind it.
-
-    ``table`` has a row for each used trial of each subject, in their order.
-    """
-    owners = np.repeat(np.arange(len(subjects)), [x.used.sum() for x in subjects.values()])
-    varies = table.groupby(owners).nunique().max() > 1
-    if spread and varies.any():
+def spread_sample(
+    each: list[tuple[Outcome, Array]], predictors: Predictors, persons: Array
+) -> Sample:
+    """Give each recording's true SD over trials."""
+    recordings = np.repeat(np.arange(len(each)), [used.sum() for _, used in each])
+    if (varies := predictors.table.groupby(recordings).nunique().max() > 1).any():
         raise ValueError(
             f"A spread is one value for each subject, but {listing(varies.index[varies])} varies "
             "within subjects. Use predictors between subjects, or fit each condition as a subject."
         )
-    results, shown, labels = [], {}, pd.Index(list(subjects), name="subject", tupleize_cols=False)
-    levels = pd.DataFrame(
-        [level(x, spread) for x in subjects.values()], labels, ["estimate", "se", "bias"]
+    first, rows = np.diff(recordings, prepend=-1) > 0, []
+    for outcome, own in each:
+        spread, posterior = true_spread(outcome.posterior, own), outcome.posterior
+        # The root of a noisy variance is too small on average, so its tangent is used.
+        near = np.sqrt(posterior.mean[own].var(ddof=1) + posterior.variance[own].mean())
+        rows.append(
+            outcome.factor * np.array([near + spread.variance / near, spread.se / near]) / 2
+        )
+    values, se = np.transpose(rows)
+    return Sample(
+        values=values,
+        design=predictors.select(first).design("subjects"),
+        persons=persons[first],
+        variances=se**2,
     )
-    if varies.any():
-        design = design_matrix(table.loc[:, varies])
-        own = [within_effects(x, design[owners == i]) for i, x in enumerate(subjects.values())]
-        for name in design:
-            shown[name] = pd.DataFrame([x.loc[name] for x in own]).set_axis(labels)
-            (effect,), (se,), dof = combine(
-                shown[name], np.ones((len(own), 1)), f"the effect of {name}"
-            )
-            results.append((name, effect, se, dof))
-            # Subjects are compared as if each had had the study's own mix of trials.
-            levels["estimate"] -= (
-                effect * (design[name].groupby(owners).mean() - design[name].mean()).to_numpy()
-            )
-    if not varies.all():
-        design = design_matrix(table.loc[:, ~varies].groupby(owners).first(), "subjects")
-        matrix = design.to_numpy()
-        effects, errors, dof = combine(
-            levels,
-            np.c_[np.ones(len(matrix)), matrix - matrix.mean(axis=0)],
-            "effects between subjects",
+
+
+def trial_sample(
+    each: list[tuple[Outcome, Array]], predictors: Predictors, persons: Array, items: Array | None
+) -> Sample:
+    """Give each trial a value that is free of shrinkage, around its recording's level."""
+    recordings, design = (
+        np.repeat(np.arange(len(each)), [used.sum() for _, used in each]),
+        predictors.design(),
+    )
+    standard, values = ((design - design.mean()) / design.std()).to_numpy(), np.empty(len(design))
+    for (outcome, own), rows in zip(each, rows_of(recordings), strict=True):
+        basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
+        free = pseudo_values(outcome.evidence.select(own), basis)
+        values[rows] = free - free.mean() + outcome.values[own].mean()
+    return Sample(values=values, design=design, persons=persons, items=items)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """Whose each trial of a study is. Arrays hold indices, and are of shape (n_trials,)."""
+
+    recordings: Array
+    labels: list[Any]  # of the recordings
+    persons: tuple[Array, list[Any]]  # with their labels
+    items: Array | None  # -1 where there is none
+
+
+@dataclass(frozen=True)
+class StudyEffects:
+    """Effects over subjects."""
+
+    table: pd.DataFrame
+    by_person: Callable[[], dict[Any, pd.DataFrame]]  # see `Sample.by_person`
+
+
+def study_effects(
+    name: str, outcomes: list[Outcome | None], predictors: Predictors, layout: Layout, spread: bool
+) -> StudyEffects:
+    """Give the effects of the predictors. A recording without the component has no outcome."""
+    recordings, (persons, names), items = layout.recordings, layout.persons, layout.items
+    usable, used = np.zeros((2, len(recordings)), bool)
+    complete, blocks = predictors.complete & (items is None or items >= 0), rows_of(recordings)
+    for x, rows in zip(outcomes, blocks, strict=True):
+        if x:
+            usable[rows], used[rows] = complete[rows] & [
+                x.usable,
+                x.differing if spread else x.present,
+            ]
+    check_present(name, predictors, used, usable)
+    few = np.bincount(recordings, used) < 2 + spread
+    for index in np.flatnonzero(few):
+        warn(
+            f"Subject {layout.labels[index]!r} has too few usable trials of {name}, and is left "
+            "out."
         )
-        # A level that one subject has alone cannot be told from that subject.
-        alone = degrees_of_freedom(matrix) < 0.9
-        results += zip(
-            design,
-            effects[1:],
-            np.where(alone & (len(matrix) > 3), np.nan, errors[1:]),
-            [dof] * len(alone),
-            strict=True,
+    used &= ~few[recordings]
+    if (n_subjects := len(np.unique(persons[used]))) < 2:
+        raise ValueError(
+            f"{n_subjects} subjects have usable trials of {name}, and at least 2 are needed."
         )
-        shown |= {name: levels.assign(predictor=design[name].to_numpy()) for name in design}
-    _, effects, errors, dofs = map(np.array, zip(*results, strict=True))
-    result = effects_table(list(shown), effects, errors, dofs)
-    result.attrs = {"n_subjects": len(subjects), "n_trials": len(table)}
-    return result, shown
+    predictors = predictors.select(used)
+    predictors.check_units(recordings[used], layout.labels)
+
+    each = [
+        (x, used[rows]) for x, rows in zip(outcomes, blocks, strict=True) if x and used[rows].any()
+    ]
+    if spread:
+        sample = spread_sample(each, predictors, persons[used])
+    else:
+        sample = trial_sample(
+            each, predictors, persons[used], None if items is None else items[used]
+        )
+    if n_subjects < (n_between := np.sum(~sample.within)) + 2:
+        raise ValueError(
+            f"{n_subjects} usable subjects are too few for {n_between} effects between them. Use "
+            "fewer predictors."
+        )
+    first = np.ones(len(sample.values), bool)
+    if not spread and all(x.scores is not None for x, _ in each):
+        sides, scores, sds = np.hstack([x.for_group(own) for x, own in each])
+        table, first = sample.contrast_effects(sides, scores * sds.mean()), sides > 0
+    else:
+        table = sample.effects()
+    if predictors.formula is None:
+        table = table.iloc[np.argsort(~sample.within, kind="stable")]
+    table.attrs = {"n_subjects": n_subjects, "n_trials": int(used.sum())}
+    return StudyEffects(table, partial(sample.by_person, names, first))

@@ -1,5 +1,6 @@
 """What a fit's values can support."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,19 @@ import pandas as pd
 
 from .._core import Array
 from .._core.problem import Moments, Peak
-from .._io.plan import Plan
+from .._core.statistics.spread import true_spread
+from .._planning.plan import Plan
 from .columns import usable
 
-N_COLUMNS = 12
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
-CAUTION = 2  # see `Moments.spread`: keeps a spread that the data hardly shows near the typical
+FIELDS = "", "_spread", "_reliability"
+INTERVAL = "_spread_low", "_spread_high"
+COLUMNS = [
+    *("channel", "unit", "n_trials", "n_ok", "snr"),
+    *(key + x for key in ("latency", "amplitude") for x in FIELDS),
+    "verdict",
+    *(key + x for key in ("latency", "amplitude") for x in INTERVAL),
+]
 
 
 def short(value: float) -> str:
@@ -25,11 +33,15 @@ class Summary(pd.DataFrame):
 
     def _in_words(self) -> pd.DataFrame:
         def describe(row: Any, key: str, factor: float, unit: str) -> str:
-            value, spread, reliability = (row[key + x] for x in ("", "_spread", "_reliability"))
-            if np.isnan(value):
+            if np.isnan(row[key]):
                 return "-"
-            value, spread = (f"{short(factor * x)} {unit}" for x in (value, spread))
-            return f"{value}, spread {spread}, reliability {reliability:.2f}"
+            value, spread, low, high = (
+                short(factor * row[key + x]) for x in (*FIELDS[:2], *INTERVAL)
+            )
+            return (
+                f"{value} {unit}, spread {spread} {unit} ({low} to {high}), "
+                f"reliability {row[f'{key}_reliability']:.2f}"
+            )
 
         rows = [
             {
@@ -42,11 +54,8 @@ class Summary(pd.DataFrame):
         ]
         return pd.DataFrame(rows, self.index)
 
-    def _is_whole(self) -> bool:
-        return self.shape[1] == N_COLUMNS and self.columns[-1] == "verdict"
-
     def __repr__(self) -> str:
-        if not self._is_whole():
+        if list(self) != COLUMNS:
             return super().__repr__()
         blocks = []
         for label, row in self._in_words().iterrows():
@@ -55,52 +64,78 @@ class Summary(pd.DataFrame):
         return "\n".join(blocks)
 
     def _repr_html_(self) -> str:
-        return (self._in_words() if self._is_whole() else self).to_html()
+        return (self._in_words() if list(self) == COLUMNS else self).to_html()
 
 
-def spread_and_reliability(values: Array, posterior: Moments, used: Array) -> tuple[float, float]:
-    """Give the true SD over trials, and the squared correlation of ``values`` with the truth."""
+def stacked(summaries: Mapping[Any, pd.DataFrame], name: Any) -> Summary:
+    """Put summaries under their labels, which may be tuples or of mixed types."""
+    table = pd.concat(summaries.values())
+    labels = pd.Series([label for label, x in summaries.items() for _ in x.index], name=name)
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    return Summary(table.set_axis(pd.MultiIndex.from_arrays([labels, *levels])))
+
+
+def describe(
+    values: Array, posterior: Moments, used: Array, order: Array | None, factor: float
+) -> list[float]:
+    """Give the `FIELDS` and the `INTERVAL` of a measure, whose ``values`` are in the table."""
+    if (used := used & np.isfinite(values)).sum() < 2:
+        return [np.nan] * 5
+    sd, low, high = true_spread(posterior, used, order).sd
+    reliability = true_spread(posterior, used).reliability
+    if order is not None and low:  # neighbours share what they know
+        seen = posterior.mean[used].var()
+        reliability = max(reliability, seen / (seen + posterior.variance[used].mean()))
+    # The table's values explain less than the posterior means do, as far as they differ from them.
     (variance, covariance), (_, seen) = np.cov(values[used], posterior.mean[used])
-    true, _, noise = posterior.spread(used, CAUTION)
-    true, shared = max(true, 0), max(covariance, 0) ** 2 / max(variance * seen, 1e-300)
-    return np.sqrt(true), shared * true / (true + noise + 1e-300)
+    reliability *= max(covariance, 0) ** 2 / max(variance * seen, 1e-300)
+    return [values[used].mean(), factor * sd, reliability, factor * low, factor * high]
+
+
+def verdict(row: dict[str, Any], at_edge: float, shared: float) -> str:
+    """Tell apart no response, one whose variation cannot be shown, and usable single trials.
+
+    ``shared`` is the variance of the latency's error that all trials share. Where it rivals their
+    spread, the response has no one peak to follow.
+    """
+    latency, amplitude = (
+        row[f"{key}_spread_low"] > 0 and row[f"{key}_reliability"] >= RELIABLE
+        for key in ("latency", "amplitude")
+    )
+    if np.isnan(row["amplitude"]):
+        return "no response above the noise: the data cannot support single-trial latencies"
+    if at_edge > 0.5:
+        return "the peak is at the edge of the window: move or widen it"
+    if latency and shared < RELIABLE * row["latency_spread"] ** 2:
+        return "the data supports single-trial latencies"
+    return (
+        "a response, but too weak or too steady: the data cannot support single-trial latencies"
+        + ", only amplitudes" * bool(amplitude)
+    )
 
 
 def summarise(
     name: str, table: pd.DataFrame, peak: Peak | None, level: float, factor: float
 ) -> dict[str, Any]:
     """Describe one component; ``factor`` brings the amplitudes of ``peak`` to display units."""
-    quality = table[f"{name}_quality"]
-    used = usable(table, name)
-    row = {key: table[f"{name}_{key}"].iloc[0] for key in ("channel", "unit")}
+    quality, used = table[f"{name}_quality"], usable(table, name)
+    row = dict.fromkeys(COLUMNS, np.nan) | {
+        key: table[f"{name}_{key}"].iloc[0] for key in ("channel", "unit")
+    }
     row |= {
         "n_trials": used.sum(),
         "n_ok": (quality == "ok").sum(),
         "snr": peak.snr if peak else np.nan,
     }
-    present = peak is not None and peak.p <= level and used.sum() > 1
-    for key, scale in ("latency", 1.0), ("amplitude", factor):
-        values, spread, reliability = table[f"{name}_{key}"][used], np.nan, np.nan
-        if present:
-            spread, reliability = spread_and_reliability(
-                table[f"{name}_{key}"].to_numpy(), getattr(peak, key), used
-            )
-        row |= {
-            key: values.mean() if present else np.nan,
-            f"{key}_spread": scale * spread,
-            f"{key}_reliability": reliability,
-        }
-    if not present:
-        verdict = "no response above the noise: the data cannot support single-trial latencies"
-    elif (quality == "edge").mean() > 0.5:
-        verdict = "the peak is at the edge of the window: move or widen it"
-    elif row["latency_reliability"] < RELIABLE:
-        verdict = (
-            "a response, but too weak or too steady: the data cannot support single-trial latencies"
-        )
-    else:
-        verdict = "the data supports single-trial latencies"
-    return row | {"verdict": verdict}
+    shared = float(np.mean(peak.latency.shared)) if peak else np.inf
+    if peak and peak.p <= level:
+        if peak.difference:  # a contrast is present in its first condition
+            used = used & (peak.difference.labels > 0)
+        for key, scale in ("latency", 1.0), ("amplitude", factor):
+            values = table[f"{name}_{key}"].to_numpy()
+            found = describe(values, getattr(peak, key), used, peak.order, scale)
+            row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
+    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared)}
 
 
 def summary_table(plan: Plan, peaks: dict[str, Peak], table: pd.DataFrame) -> Summary:

@@ -142,7 +142,7 @@ def plot_residual_variance(
 
 
 def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Figure:
-    """Show each dVCA iteration's change against the tolerance.
+    """Show each dVCA iteration's change against the tolerance, and its log evidence.
 
     Parameters
     ----------
@@ -171,6 +171,10 @@ def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Fig
         else "Fall in Q (share of Q)"
     )
     ax.set(title="Convergence", xlabel="Iteration", ylabel=label)
+    if hasattr(model, "log_evidence_"):
+        right = ax.twinx()
+        right.plot(np.arange(1, len(changes) + 1), model.log_evidence_, "C1.-")
+        right.set_ylabel("Log evidence (nats)", color="C1")
     ax.legend()
     return finish(figure, show)
 

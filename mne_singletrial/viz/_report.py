@@ -1,16 +1,20 @@
-"""Every picture of a fit, in an MNE report."""
+"""Every picture of a fit or a study, in an MNE report."""
 
 from collections.abc import Iterator
+from html import escape
 from typing import Any
 
 import mne
+import pandas as pd
 
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.groups import split
+from .._estimators.study import Study
 from .._io.recording import load, read
 from ._components import plot_components, plot_kinds
 from ._diagnostics import plot_convergence, plot_gcv, plot_noise, plot_residual_variance
+from ._study import checked, plot_effects, plot_waveforms
 from ._trials import plot_images, plot_measures, plot_trials
 
 
@@ -32,6 +36,20 @@ def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any
         yield "GCV", plot_gcv(model, show=False)  # type: ignore[arg-type]
 
 
+def add_section(
+    report: mne.Report, title: str, pages: dict[str, str], pictures: Iterator[tuple[str, Any]]
+) -> None:
+    """Add HTML and figures, each under its name."""
+    import matplotlib.pyplot as plt
+
+    options = {"section": title, "tags": ("single-trial",)}
+    for name, html in pages.items():
+        report.add_html(html, name, **options)
+    for name, figure in pictures:
+        report.add_figure(figure, name, **options)
+        plt.close(figure)
+
+
 def add_to_report(
     report: mne.Report, model: Estimator, epochs: mne.BaseEpochs, *, title: str | None = None
 ) -> None:
@@ -48,8 +66,6 @@ def add_to_report(
     title : str | None
         The section's title. None is the estimator's name.
     """
-    import matplotlib.pyplot as plt
-
     epochs, title = load(epochs), title or type(model).__name__
     if model.groups_:
         for label, mask in split(read(epochs), str(model.by)).items():
@@ -57,8 +73,52 @@ def add_to_report(
                 add_to_report(report, model.groups_[label], epochs[mask], title=f"{title}: {label}")
         return
     model._plan()
-    options = {"section": title, "tags": ("single-trial",)}
-    report.add_html(model._repr_html_(), "Summary", **options)
-    for name, figure in figures(model, epochs):
-        report.add_figure(figure, name, **options)
-        plt.close(figure)
+    add_section(report, title, {"Summary": model._repr_html_()}, figures(model, epochs))
+
+
+def study_figures(study: Study, by: Any, subjects: Any) -> Iterator[tuple[str, Any]]:
+    """Draw, with a title, each component's waveforms, and the effect of ``by`` on its amplitude."""
+    has_effects = len(study.models_) > 2 and study._column(by).nunique() > 1
+    for name in (component.name for component in study.components_):
+        options = {"subjects": subjects, "show": False}
+        yield f"{name}: waveforms", plot_waveforms(study, name, by, **options)
+        if has_effects and not (
+            isinstance(study.estimator, DVCA) and study.estimator.variant == "published"
+        ):
+            yield f"{name}: effects", plot_effects(study, name, "amplitude", [by], **options)
+
+
+def add_study_to_report(
+    report: mne.Report,
+    study: Study,
+    by: Any = "event_id",
+    *,
+    subjects: Any = None,
+    title: str = "Study",
+) -> None:
+    """Add a study to a report: a line on each subject, the methods, the waveforms and the effects.
+
+    Parameters
+    ----------
+    report : mne.Report
+        The report, which is changed.
+    study : Study
+        A fitted study. One whose estimator has ``by`` gets the tables alone.
+    by, subjects
+        The conditions and the persons, as in :meth:`~mne_singletrial.Study.waveforms`.
+    title : str
+        The section's title.
+    """
+    pages = {
+        "Summary": checked(study)._repr_html_(),
+        "Subjects": study.summary()._repr_html_(),
+        "Methods": f"<p>{escape(study.methods_text())}</p>",
+    }
+    if failures := study.failures_:
+        pages["Failures"] = pd.DataFrame(failures.items(), columns=["subject", "cause"]).to_html(
+            index=False
+        )
+    drawable = study.estimator.by is None and all(
+        x._pooled().events is not None for x in study.models_.values()
+    )
+    add_section(report, title, pages, study_figures(study, by, subjects) if drawable else iter(()))

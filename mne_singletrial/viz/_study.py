@@ -8,10 +8,17 @@ import numpy as np
 
 from .._estimators.study import Study
 from .._messages import reporting
-from ._figures import finish, layout, plain
+from ._figures import choose, finish, layout, plain, time_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def checked(study: Any) -> Study:
+    """Refuse what is not a study."""
+    if not isinstance(study, Study):
+        raise TypeError(f"Only a fitted Study has subjects' effects, not {type(study).__name__}.")
+    return study
 
 
 @reporting
@@ -21,6 +28,8 @@ def plot_effects(
     measure: str,
     predictors: Any,
     *,
+    items: Any = None,
+    subjects: Any = None,
     axes: Any = None,
     show: bool = True,
     verbose: bool | str | int | None = None,
@@ -33,7 +42,7 @@ def plot_effects(
     ----------
     study : Study
         A fitted study.
-    name, measure, predictors
+    name, measure, predictors, items, subjects
         As in :meth:`~mne_singletrial.Study.regress`.
     axes : list of Axes | None
         One for each effect.
@@ -47,13 +56,13 @@ def plot_effects(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    if not isinstance(study, Study):
-        raise TypeError(f"Only a fitted Study has subjects' effects, not {type(study).__name__}.")
-    effects, shown = study._regress(name, measure, predictors)
+    found = checked(study)._regress(name, measure, predictors, items, subjects)
+    effects, shown = found.table, found.by_person()
     unit = "s" if "latency" in measure else study.metadata[f"{name}_unit"].iloc[0]
     size = 4.8 * len(shown), max(3.2, 1.4 + 0.22 * effects.attrs["n_subjects"])
     figure, axes = layout(axes, (1, len(shown)), size)
-    for ax, (predictor, rows) in zip(axes, shown.items(), strict=True):
+    for ax, predictor in zip(axes, effects.index, strict=True):
+        rows = shown[predictor].dropna(subset="estimate")
         group, what = effects.loc[predictor], f"{name} {measure.replace('_', ' ')}"
         if "predictor" in rows:
             x = rows["predictor"].to_numpy()
@@ -61,7 +70,7 @@ def plot_effects(
             ax.errorbar(x + apart, rows["estimate"], 1.96 * rows["se"], fmt="o", elinewidth=0.8)
             centre = np.average(
                 rows["estimate"] - group["estimate"] * x,
-                weights=1 / (rows["se"] ** 2 + rows["estimate"].var()),
+                weights=1 / (rows["se"].fillna(0) ** 2 + rows["estimate"].var()),
             )
             ax.plot(np.unique(x), centre + group["estimate"] * np.unique(x), "k")
             ax.set(xlabel=plain(predictor), ylabel=f"{what} ({unit})")
@@ -70,9 +79,8 @@ def plot_effects(
         else:
             y = np.arange(len(rows) + 1)
             ax.errorbar(rows["estimate"], y[:-1], xerr=1.96 * rows["se"], fmt="o", elinewidth=0.8)
-            ax.errorbar(
-                group["estimate"], y[-1], xerr=group["ci_high"] - group["estimate"], fmt="kD"
-            )
+            ax.plot([group["ci_low"], group["ci_high"]], y[[-1, -1]], "k")
+            ax.plot(group["estimate"], y[-1], "kD")
             ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
             ax.set_yticks(y, [*map(plain, rows.index), "group"])
             ax.set(
@@ -81,4 +89,64 @@ def plot_effects(
                 ylim=(y[-1] + 0.6, -0.6),
             )
         ax.set_title(f"{plain(predictor)}: {group['estimate']:.3g} {unit}, p = {group['p']:.2g}")
+    return finish(figure, show)
+
+
+@reporting
+def plot_waveforms(
+    study: Study,
+    component: str | None = None,
+    by: Any = "event_id",
+    *,
+    subjects: Any = None,
+    axes: Any = None,
+    show: bool = True,
+    verbose: bool | str | int | None = None,
+) -> Figure:
+    """Show a study's grand averages by condition, raw beside estimated, and the effect over time.
+
+    Estimates are pulled toward each subject's mean, so their conditions differ less than the raw
+    ones. The effect is that of the raw trials, with its 95 percent band over subjects.
+
+    Parameters
+    ----------
+    study : Study
+        A fitted study.
+    component : str | None
+        The component, whose channel and window are shown. None is the first.
+    by, subjects
+        As in :meth:`~mne_singletrial.Study.waveforms`.
+    axes : list of Axes | None
+        Three.
+    show : bool
+        Whether to show the figure.
+    verbose : bool | str | int | None
+        MNE's log level.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    components = {c.name: c for c in checked(study).components_}
+    own = components[choose(component, list(components))]
+    waves = study.waveforms(own.name, by, subjects=subjects)
+    unit, where = study.metadata[[f"{own.name}_unit", f"{own.name}_channel"]].iloc[0]
+    figure, axes = layout(axes, (1, 3), (12, 3.6), sharex=True, sharey=True)
+    first = waves["condition"].iloc[0]
+    for index, (level, rows) in enumerate(waves.groupby("condition", sort=False)):
+        style = {"color": f"C{index}", "label": plain(level)}
+        axes[0].plot(rows["time"], rows["raw"], **style)
+        axes[1].plot(rows["time"], rows["estimated"], **style)
+        if index:
+            axes[2].plot(rows["time"], rows["effect"], **style)
+            band = rows["time"], rows["ci_low"], rows["ci_high"]
+            axes[2].fill_between(*band, color=style["color"], alpha=0.25, linewidth=0)
+    titles = f"Raw, at {plain(where)}", "Estimated", f"Raw, less {plain(first)}"
+    for ax, title in zip(axes, titles, strict=True):
+        ax.axvspan(own.tmin, own.tmax, color="0.92", zorder=0)
+        ax.axhline(0, color="0.6", linewidth=0.8, zorder=1)
+        ax.set(title=title, xlabel=time_label(own.lock))
+    axes[0].set_ylabel(f"Amplitude ({unit})")
+    axes[0].legend()
     return finish(figure, show)

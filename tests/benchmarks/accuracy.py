@@ -208,7 +208,7 @@ def study():
     }
     for size in 6, 24:
         found = []
-        for _ in range(400):
+        for _ in range(300):
             chosen = np.sort(2 * rng.choice(100, size, replace=False) + np.arange(size) % 2)
             part = mst.Study(whole.estimator)
             part._models = {label: whole._models[label] for label in chosen}

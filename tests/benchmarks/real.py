@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
+from unittest import mock
 
 import mne
 import numpy as np
@@ -15,6 +17,25 @@ from mne_singletrial._core.noise.autoregression import fit_noise
 from mne_singletrial._core.noise.background import span, spatial_moments
 
 P3 = mst.Component("X", 0.25, 0.6, polarity="pos", ch_name="Pz")
+ESTIMATORS = {
+    "subspace": mst.SubspaceRegularization,
+    "Kalman": mst.KalmanSmoother,
+    "dVCA": mst.DVCA,
+}
+CASES = {
+    "EEGLAB N2": ("EEGLAB", mst.Component("X", 0.2, 0.38, polarity="neg", ch_name="PO8")),
+    "EEGLAB P3": ("EEGLAB", replace(P3, tmin=0.28, tmax=0.62)),
+    "ERP CORE 6 P1": (
+        "ERP CORE 6",
+        mst.Component("X", 0.07, 0.17, polarity="pos", ch_name="PO8"),
+    ),
+    "ERP CORE 35 N1": (
+        "ERP CORE 35",
+        mst.Component("X", 0.12, 0.24, polarity="neg", ch_name="PO7"),
+    ),
+    "ERP CORE 30 P3": ("ERP CORE 30", replace(P3, tmin=0.22, tmax=0.5)),
+    "ERP CORE 40 P3": ("ERP CORE 40", replace(P3, tmax=0.55)),
+}
 
 
 @cache
@@ -50,22 +71,8 @@ def informed(scene):
 
 def warped():
     """Latency errors in ms on real averages that are warped in time; and how dVCA's errors hold."""
-    cases = {
-        "EEGLAB N2": ("EEGLAB", mst.Component("X", 0.2, 0.38, polarity="neg", ch_name="PO8")),
-        "EEGLAB P3": ("EEGLAB", replace(P3, tmin=0.28, tmax=0.62)),
-        "ERP CORE 6 P1": (
-            "ERP CORE 6",
-            mst.Component("X", 0.07, 0.17, polarity="pos", ch_name="PO8"),
-        ),
-        "ERP CORE 35 N1": (
-            "ERP CORE 35",
-            mst.Component("X", 0.12, 0.24, polarity="neg", ch_name="PO7"),
-        ),
-        "ERP CORE 30 P3": ("ERP CORE 30", replace(P3, tmin=0.22, tmax=0.5)),
-        "ERP CORE 40 P3": ("ERP CORE 40", replace(P3, tmax=0.55)),
-    }
     rows = {}
-    for case, (name, component) in cases.items():
+    for case, (name, component) in CASES.items():
         scenes = [
             Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(12)
         ]
@@ -88,6 +95,69 @@ def warped():
             )
         rows[case] = row | {"amplitude / true": 100 * table["X_amplitude"].mean() / truth.mean()}
     return pd.DataFrame(rows).round(1)
+
+
+def draws(n_draws, **options):
+    """Give each case's scenes."""
+    for name, component in CASES.values():
+        for seed in range(100, 100 + n_draws):
+            yield Warped(recordings()[name], component, np.random.default_rng(seed), **options)
+
+
+def spreads():
+    """The latency's spread in `summary`, for a response that is steady, and for one that varies."""
+    rows = {}
+    for (label, estimator), amount in product(ESTIMATORS.items(), (0, 1)):
+        found = []
+        for scene in draws(3, amount=amount):
+            row, true = (
+                estimator(components=scene.component).fit(scene.epochs).summary().iloc[0],
+                amount * scene.latency.std(),
+            )
+            low, high = row["latency_spread_low"], row["latency_spread_high"]
+            if np.isfinite(low):
+                found.append(
+                    [
+                        1e3 * true,
+                        1e3 * row["latency_spread"],
+                        100 * (low <= true <= high),
+                        100 * (low > 0),
+                    ]
+                )
+        rows[f"{label}, {'varying' if amount else 'steady'}"] = np.mean(found, axis=0)
+    return pd.DataFrame(rows, ["true (ms)", "found (ms)", "held (%)", "said to vary (%)"]).T.round(
+        1
+    )
+
+
+def ablations():
+    """DVCA's latency errors without each part of its model, relative to those with it."""
+    parts = {
+        "nothing": ("adaptive.EARLY", 6),
+        "unnamed sources": ("initialize.MAX_UNNAMED", 0),
+        "free waveshapes": ("initialize.FLEXIBILITY", 1e-3),
+        "atoms": ("m_step.add_atoms", lambda sources, statistics: sources),
+        "correlations of Eq. 3": ("model.WARP", 1e-3),
+        "jitter that grows with latency": ("model.JITTER", 1e3),
+        "overdispersion": ("em.overdispersion", lambda prior, *others: prior.overdispersion),
+        "shorter E steps": ("em.PATIENCE", 1000),
+        "details": ("adaptive.with_details", lambda sources, *others: sources.spectra),
+        "doubled source errors": ("readout.UNDERSTATED", 1),
+    }
+    scenes, errors, held = list(draws(3)), {}, {}
+    for label, (name, value) in parts.items():
+        with mock.patch(f"mne_singletrial._core.dvca.{name}", value):
+            tables = [mst.dvca(x.epochs, components=x.component).metadata for x in scenes]
+        each = [
+            (t["X_latency"] - x.latency, t["X_latency_sd"])
+            for t, x in zip(tables, scenes, strict=True)
+        ]
+        errors[label] = stats.gmean([np.sqrt(np.mean(error**2)) for error, _ in each])
+        held[label] = round(
+            100 * np.mean([np.mean(abs(error) < 1.96 * sd) for error, sd in each]), 1
+        )
+    ratios = (pd.Series(errors) / errors["nothing"]).round(2)
+    return pd.DataFrame({"error": ratios, "held (%)": held}).rename_axis("without")
 
 
 def reaction_time():
@@ -138,4 +208,10 @@ def contrast():
     return table.assign(mean=table.mean(axis=1)).round(2)
 
 
-TABLES = {"warped": warped, "reaction_time": reaction_time, "contrast": contrast}
+TABLES = {
+    "warped": warped,
+    "spreads": spreads,
+    "ablations": ablations,
+    "reaction_time": reaction_time,
+    "contrast": contrast,
+}

@@ -13,8 +13,9 @@ import accuracy
 import mne
 import real
 import speed
+import studies
 
-TABLES = real.TABLES | accuracy.TABLES | speed.TABLES
+TABLES = real.TABLES | accuracy.TABLES | studies.TABLES | speed.TABLES
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):

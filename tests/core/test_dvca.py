@@ -8,20 +8,20 @@ from scipy import stats
 from support import allowing, assert_close, correlation, decibels, from_array, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.shifts import Likelihood
+from mne_singletrial._core.response.latency import Likelihood
 
 
-def test_belief_equals_a_sum_over_a_grid():
+def test_posterior_equals_a_sum_over_a_grid():
     rng = np.random.default_rng(0)
     latencies, gains = np.linspace(0, 1, 15), np.linspace(-4, 6, 2001)[:, None, None]
     score, energy = rng.normal(2, 2, (4, 15)), rng.uniform(1, 4, (4, 15))
     prior = stats.norm.pdf(latencies, 0.4, 0.2) * stats.norm.pdf(gains, 1, 0.5)
     joint = prior / prior.sum() * np.exp(gains * score - gains**2 * energy / 2)
     evidence = joint.sum(axis=(0, 2))
-    belief = Likelihood(latencies, score, energy).belief(0.4, 0.2, 1.0, 0.5)
-    mean, variance = belief.moments(belief.gain, belief.variance)
-    assert_close(belief.log_evidence, np.log(evidence))
-    assert_close(belief.weights, joint.sum(axis=0) / evidence[:, None])
+    posterior = Likelihood(latencies, score, energy).posterior(0.4, 0.2, 1.0, 0.5)
+    mean, variance = posterior.moments(posterior.gain, posterior.variance)
+    assert_close(posterior.log_evidence, np.log(evidence))
+    assert_close(posterior.weights, joint.sum(axis=0) / evidence[:, None])
     assert_close(mean, (gains * joint).sum(axis=(0, 2)) / evidence)
     assert_close(variance + mean**2, (gains**2 * joint).sum(axis=(0, 2)) / evidence)
 
@@ -110,7 +110,8 @@ def test_early_and_late_trials_are_one_component():
     epochs, _ = small(100, names=["P3"], jitter=0, latency_effect=0.2)
     model = mst.DVCA(components=mst.Component("P3", 0.15, 0.7)).fit(epochs)
     effect = model.regress("P3", "latency", ["condition"]).iloc[0]
-    assert 0.1 < effect["ci_low"] < 0.2 < effect["ci_high"]
+    assert effect["estimate"] == pytest.approx(0.2, abs=3 * effect["se"])
+    assert effect["se"] < 0.01
     with allowing("Pooling"):
         means = model.apply(epochs).metadata.groupby("condition")["P3_latency"].mean()
     assert means["b"] - means["a"] == pytest.approx(0.2, abs=0.01)

@@ -2,59 +2,53 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, special
 from support import assert_close
 
 from mne_singletrial._core.bases import Grid, gaussians
-from mne_singletrial._core.dvca.beliefs import Beliefs, Prior, Scores, sweep
-from mne_singletrial._core.dvca.sources import Places, Sources
-from mne_singletrial._core.dvca.spectra import Circle, overlap, superpose
+from mne_singletrial._core.dvca.e_step import Expectations, Scores, e_step
+from mne_singletrial._core.dvca.initialize import initial_sources
+from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps, update_prior
+from mne_singletrial._core.dvca.model import Prior, Sites, overlap, superpose
+from mne_singletrial._core.fourier import FFTGrid
 from mne_singletrial._core.noise.autoregression import Noise
+from mne_singletrial._core.response.atoms import Atoms
 
-CIRCLE = Circle.around(GRID := Grid(0.0, 0.0125, 64), 0)
+FFT = FFTGrid.around(GRID := Grid(0.0, 0.0125, 64), 0)
 NOISE = Noise(np.array([[0.3], [0.7]]) ** np.arange(21), GRID.size)
 PRECISION = np.linalg.inv(NOISE.covariance(GRID.size) + 1e8)
 CENTRES = np.array([0.3, 0.42])
 WIDTHS = np.array([0.03, 0.05])
 MAPS = np.array([[2.0, 0.5], [-0.6, 2.5]])
-SOURCES = CIRCLE.bumps(CENTRES, WIDTHS)[..., None] * MAPS
+SOURCES = FFT.gaussians(CENTRES, WIDTHS)[..., None] * MAPS
 
 
-def waves(index, delays):
-    return MAPS[index][:, None, None] * gaussians(
-        GRID.times, CENTRES[index] + delays, WIDTHS[index]
-    )
+def waves(index, delays, times=GRID.times):
+    return MAPS[index][:, None, None] * gaussians(times, CENTRES[index] + delays, WIDTHS[index])
 
 
 def weigh(data):
-    return CIRCLE.weigh(NOISE, data, np.zeros(1))
+    return FFT.solve(NOISE, data)
 
 
 def test_spectra_give_the_dense_inner_products():
     data, delays = np.random.default_rng(0).normal(size=(2, 5, 64)), np.array([-0.031, 0, 0.07])
-    match = (SOURCES.conj() @ weigh(data))[:, 0].T @ CIRCLE.delay(-delays)
+    match = (SOURCES.conj() @ weigh(data))[:, 0].T @ FFT.phases(-delays)
     assert_close(match.real, (data @ PRECISION @ waves(0, delays).swapaxes(1, 2)).sum(axis=0), 1e-5)
-    products = overlap(SOURCES, CIRCLE.precision(NOISE)).sum(axis=0).real
+    products = overlap(SOURCES, FFT.precision(NOISE)).sum(axis=0).real
     both = np.concatenate([waves(i, np.zeros(1)) for i in (0, 1)], axis=1)
     assert_close(products, (both @ PRECISION @ both.swapaxes(1, 2)).sum(axis=0), 0.08)
 
 
-@pytest.mark.parametrize("together", [0, 0.9])
-def test_beliefs_equal_a_sum_over_both_delays(together):
-    rng, sd = np.random.default_rng(0), np.array([0.02, 0.3, 0.03, 0.3])
-    covariance = sd * np.kron(linalg.toeplitz([1, together]), np.eye(2)) * sd[:, None]
-    prior = Prior(np.array([0.0, 1, 0, 1]), covariance, np.ones(2))
-    true = rng.multivariate_normal(prior.mean, covariance, 60)
-    noise = rng.normal(size=(2, 60, 64)) @ np.linalg.cholesky(NOISE.covariance(64)).swapaxes(1, 2)
-    data = noise + sum(true[:, 2 * i + 1, None] * waves(i, true[:, 2 * i]) for i in (0, 1))
-
-    # Slow: every pair of delays, with the gains integrated out.
+def summed(data, precision, times, covariance):
+    """Sum over every pair of delays, with the gains integrated out."""
+    sd = np.sqrt(np.diag(covariance))
     pairs = np.reshape(np.meshgrid(*(s * np.linspace(-4, 4, 61) for s in sd[::2])), (2, -1))
-    design = np.stack([waves(i, pairs[i]) for i in (0, 1)])
-    normal = np.einsum("impt,jmpt->pij", design @ PRECISION, design) + (
+    design = np.stack([waves(i, pairs[i], times) for i in (0, 1)])
+    normal = np.einsum("impt,jmpt->pij", design @ precision, design) + (
         pull := np.linalg.inv(covariance[1::2, 1::2])
     )
-    target = np.einsum("impt,mrt->rpi", design @ PRECISION, data) + pull.sum(axis=1)
+    target = np.einsum("impt,mrt->rpi", design @ precision, data) + pull.sum(axis=1)
     gains = np.linalg.solve(normal, target[..., None])[..., 0]
     log_weight = (
         np.vecdot(gains, target)
@@ -65,45 +59,92 @@ def test_beliefs_equal_a_sum_over_both_delays(together):
     weights /= weights.sum(axis=1, keepdims=True)
     delays, variances = weights @ pairs.T, weights @ pairs.T**2 - (weights @ pairs.T) ** 2
 
-    clocks = np.ones((len(CIRCLE.omega), 2, 60))
-    beliefs = Beliefs.before_data(prior, CIRCLE, clocks)
-    for _ in range(8):
-        expected = superpose(SOURCES, beliefs.courses)
-        weighted = CIRCLE.weigh(NOISE, data - CIRCLE.epoch(expected), expected)
-        scores = Scores(
-            CIRCLE,
-            SOURCES.conj() @ weighted,
-            overlap(SOURCES, CIRCLE.precision(NOISE)),
-            np.ones(60),
-            clocks,
-        )
-        beliefs, means, misfit = sweep(beliefs, prior, scores)
-    found = np.diagonal(beliefs.covariance(prior, scores.information(beliefs.courses)), 0, 1, 2)
-    assert np.sqrt(np.mean((means[:, ::2] - delays) ** 2 / variances)) < 0.15
-    assert_close(means[:, 1::2], np.einsum("rp,rpi->ri", weights, gains), 0.05)
-    assert_close(found[:, ::2].mean(axis=0) / variances.mean(axis=0), np.ones(2), 0.15)
-    assert_close(misfit, np.ones(2), 0.3)
+    cell = np.prod(8 / 60 * sd[::2]) / (2 * np.pi) / np.sqrt(np.linalg.det(covariance))
+    evidence = special.logsumexp(log_weight / 2, axis=1) + np.log(cell) - pull.sum() / 2
+    return delays, variances, np.einsum("rp,rpi->ri", weights, gains), evidence
+
+
+@pytest.mark.parametrize("together", [0, 0.9])
+def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
+    rng, sd = np.random.default_rng(0), np.array([0.02, 0.3, 0.03, 0.3])
+    covariance = sd * np.kron(linalg.toeplitz([1, together]), np.eye(2)) * sd[:, None]
+    prior = Prior(mean=np.array([0.0, 1, 0, 1]), covariance=covariance, overdispersion=np.ones(2))
+    true = rng.multivariate_normal(prior.mean, covariance, 60)
+    noise = rng.normal(size=(2, 60, 64)) @ np.linalg.cholesky(NOISE.covariance(64)).swapaxes(1, 2)
+    data = noise + sum(true[:, 2 * i + 1, None] * waves(i, true[:, 2 * i]) for i in (0, 1))
+
+    delays, variances, gains, _ = summed(data, PRECISION, GRID.times, covariance)
+
+    def infer(data):
+        events, precision = np.ones((len(FFT.omega), 2, 60)), FFT.precision(NOISE)
+        sites = Sites.empty(prior, FFT, events)
+        found = Expectations.of(sites, *sites.joint(prior), np.ones(60), FFT.omega)
+        for _ in range(8):
+            expected = superpose(SOURCES, found.sites.phases)
+            weighted = weigh(data - FFT.inverse(expected)) + expected * precision[..., None]
+            scores = Scores(
+                fft=FFT,
+                match=SOURCES.conj() @ weighted,
+                overlap=overlap(SOURCES, precision),
+                weights=np.ones(60),
+                events=events,
+            )
+            found, log_evidence = e_step(found, prior, scores, 1)
+        return found, log_evidence, overdispersion(prior, scores, found, np.zeros(2)), weighted
+
+    found, log_evidence, excess, weighted = infer(data)
+    seen = np.diagonal(found.covariances, 0, 1, 2)
+    assert np.sqrt(np.mean((found.means[:, ::2] - delays) ** 2 / variances)) < 0.15
+    assert_close(found.means[:, 1::2], gains, 0.05)
+    assert_close(seen[:, ::2].mean(axis=0) / variances.mean(axis=0), np.ones(2), 0.15)
+    # The evidence is that of the trials with their padding, on which the precision is circulant.
+    weights = FFT.precision(NOISE)
+    padded = np.fft.irfft(
+        (weighted / (weights + (weights == 0))[..., None]).transpose(1, 2, 0), FFT.size
+    )
+    circulant = np.array(
+        [linalg.circulant(x) for x in np.fft.irfft(weights.T * FFT.size / 2, FFT.size)]
+    )
+    evidence = summed(padded, circulant, GRID.step * np.arange(FFT.size), covariance)[3]
+    assert log_evidence == pytest.approx(evidence.sum(), rel=0.01)
+    assert_close(excess, np.ones(2), 0.15)
+    assert_close(infer(data + noise)[2], np.full(2, 4), 0.25)
 
 
 def test_the_prior_reaches_its_optimum():
     rng, true = np.random.default_rng(0), np.array([[4e-4, 0.003], [0.003, 0.09]])
-    noise = np.array([9e-4, 0.1])
+    noise, none = np.array([9e-4, 0.1]), np.zeros(0)
     seen = rng.multivariate_normal([0, 1], true + np.diag(noise), 20_000)
-    prior = typical = Prior(np.array([0.0, 1]), np.diag([1e-3, 0.2]), np.ones(1))
-    beliefs = Beliefs(np.tile(1 / noise, (20_000, 1)), seen / noise, *[np.zeros(0)] * 3)
+    prior = expected = Prior(
+        mean=np.array([0.0, 1]), covariance=np.diag([1e-3, 0.2]), overdispersion=np.ones(1)
+    )
+    sites = Sites(
+        precision=np.tile(1 / noise, (20_000, 1)),
+        shift=seen / noise,
+        excess_variance=none,
+        phases=none,
+        power=none,
+    )
     for _ in range(25):
-        prior = prior.update(*beliefs.joint(prior), np.ones(1), typical)
+        means, covariances = sites.joint(prior)
+        found = Expectations(
+            sites=sites, means=means, covariances=covariances, products=none, moments=none
+        )
+        prior = update_prior(prior, expected, found, np.ones(1))
     assert_close(prior.covariance / (np.cov(seen.T) - np.diag(noise)), np.ones((2, 2)), 0.05)
 
 
 def test_leverage_is_what_a_trial_adds_to_its_own_match():
-    rng, precision, n_trials = np.random.default_rng(0), CIRCLE.precision(NOISE), 20
-    sources = Sources.start(Places(CENTRES, WIDTHS, np.zeros(2, int)), CIRCLE, MAPS.T, np.arange(0))
+    rng, precision, n_trials = np.random.default_rng(0), FFT.precision(NOISE), 20
+    sources = initial_sources(Atoms(CENTRES, WIDTHS, np.zeros(2, int)), FFT, MAPS.T, np.arange(0))
     moments, excess = np.full((len(precision), 2, 2), float(n_trials)), []
     for _ in range(2000):
         own = weigh(
             rng.normal(size=(2, 1, 64)) @ np.linalg.cholesky(NOISE.covariance(64)).swapaxes(1, 2)
         )
-        fitted = sources.update_maps(np.repeat(own.swapaxes(1, 2), 2, axis=1), moments, precision)
+        sums = np.repeat(own.swapaxes(1, 2), 2, axis=1)
+        fitted = update_maps(
+            sources, Statistics(sums=sums, moments=moments, products=moments, precision=precision)
+        )
         excess.append((fitted.spectra.conj() @ own).sum(axis=0).real[:, 0])
     assert_close(np.mean(excess, axis=0), fitted.leverage(precision).sum(axis=(0, 2)).real, 0.1)

@@ -173,10 +173,9 @@ def test_state_noise_follows_the_data():
     spreads = []
     for drift in 0.0, 0.08:
         epochs, truth = drifting(200, names=["P3"], habituation=0, latency_drift=drift, snr=4)
-        spreads.append(
-            mst.kalman_smoother(epochs, components=truth.components).metadata["P3_latency"].std()
-        )
-    assert spreads[0] < 0.006
+        table = mst.kalman_smoother(epochs, components=truth.components).metadata
+        spreads.append(table["P3_latency"].rolling(20).mean().std())  # of the drift alone
+    assert spreads[0] < 0.003
     assert spreads[1] == pytest.approx(0.08 / np.sqrt(12), rel=0.3)
 
 

@@ -7,7 +7,7 @@ from support import assert_close, correlation, decibels, small
 
 import mne_singletrial as mst
 from mne_singletrial._core import bases
-from mne_singletrial._core.subspace import adaptive as subspace
+from mne_singletrial._core.linear import prior as subspace
 from mne_singletrial._core.subspace import published
 
 GRID = bases.Grid(0.0, 1 / 256, 64)

@@ -253,8 +253,8 @@ def test_trials_without_a_response(run):
 def test_no_baseline(run, epochs, truth, tmin):
     noise_cov, spatial = mst.compute_noise_cov(epochs), mne.compute_covariance(epochs, tmax=0)
     epochs.crop(tmin)
-    with pytest.raises(ValueError, match=r"baseline.*noise_cov"):
-        run(epochs)
+    with pytest.warns(RuntimeWarning, match="no baseline.*trials less their average"):
+        assert_found(run(epochs), truth.table)
     for given in noise_cov, spatial:
         out = run(epochs, given)
         assert_found(out, truth.table)
@@ -324,7 +324,8 @@ def test_ten_thousand_trials(function):
 
 
 def test_epoch_ends_inside_the_component(run, epochs, truth):
-    assert_found(run(epochs.crop(tmax=0.44)), truth.table)
+    with pytest.warns(RuntimeWarning, match="covers only 0.24 to 0.44 s"):
+        assert_found(run(epochs.crop(tmax=0.44)), truth.table)
 
 
 def test_overlapping_windows(run, epochs, truth):

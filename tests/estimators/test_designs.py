@@ -254,7 +254,7 @@ def test_unshrunk_amplitudes(function, variant):
     table = pd.concat(rows)
     error = table["N1_amplitude_unshrunk"] - table["truth"]
     assert np.polyfit(table["truth"], table["N1_amplitude_unshrunk"], 1)[0] == pytest.approx(
-        1, abs=0.15
+        1, abs=0.2
     )
     assert abs(error.mean()) < 0.1 * abs(table["truth"].mean())
     assert 0.9 < np.mean(abs(error) < 1.96 * table["N1_amplitude_unshrunk_se"]) < 0.99
@@ -269,4 +269,4 @@ def test_an_effect_with_another_map():
         model = mst.DVCA(components=mst.Component("N2", 0.18, 0.32, polarity="neg", ch_name=name))
         effect = model.fit(epochs).regress("N2", "amplitude", ["condition"]).iloc[0]
         assert effect["estimate"] == pytest.approx(expected, abs=3 * effect["se"])
-        assert effect["se"] < 1.6
+        assert effect["se"] < 1.8

@@ -1,27 +1,18 @@
 """Many subjects."""
 
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
 import joblib
+import mne
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from scipy import stats
-from support import ESTIMATORS, assert_close, assert_same, cluster, small
+from support import ESTIMATORS, P3, assert_close, assert_same, cluster, cohort, rms, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.regression import random_effects
-
-P3 = mst.Component("P3", 0.24, 0.56, polarity="pos", ch_name="Pz")
-
-
-def cohort(n_subjects, n_trials=30, **options):
-    subjects = {}
-    for index in range(n_subjects):
-        own = {key: x[index % 2] if isinstance(x, tuple) else x for key, x in options.items()}
-        epochs = small(n_trials, **{"names": ["P3"], "rng": index} | own)[0]
-        epochs.metadata = epochs.metadata.assign(patient=bool(index % 2), age=20 + index)
-        subjects[f"s{index}"] = epochs
-    return subjects
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +74,7 @@ def test_jobs_and_dask():
     expected = mst.Study(estimator).fit(subjects).metadata
     pd.testing.assert_frame_equal(mst.Study(estimator, n_jobs=2).fit(subjects).metadata, expected)
     with cluster() as client, joblib.parallel_config("dask"):
-        fitted = mst.Study(estimator, n_jobs=2).fit(subjects)
+        fitted = mst.Study(estimator).fit(subjects)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
     pd.testing.assert_frame_equal(fitted.metadata, expected)
 
@@ -104,27 +95,6 @@ def test_a_smaller_response_does_not_seem_to_vary_more(study):
     # The amplitudes' SD is 29 percent of 30 and of 15 µV.
     effect = study.regress("P3", "amplitude_spread", ["patient"]).iloc[0]
     assert effect["ci_low"] < -4.3 < effect["ci_high"] < 0
-
-
-def test_equal_subjects_give_least_squares():
-    rng = np.random.default_rng(0)
-    design, values = sm.add_constant(rng.normal(size=(9, 2))), rng.normal(size=9)
-    slow = sm.OLS(values, design).fit()
-    for variance in 0.01, 100:
-        assert_close(random_effects(values, np.full(9, variance), design), [slow.params, slow.bse])
-
-
-@pytest.mark.parametrize("n_subjects", [6, 24])
-def test_random_effects_hold_their_level(n_subjects):
-    rng, limit = np.random.default_rng(0), stats.t.ppf(0.975, n_subjects - 1)
-    variances, ones = rng.lognormal(0, 0.7, n_subjects), np.ones((n_subjects, 1))
-    results = np.array(
-        [
-            random_effects(x, variances, ones)
-            for x in rng.normal(0, np.sqrt(variances + 1), (1000, n_subjects))
-        ]
-    )
-    assert np.mean(abs(results[:, 0] / results[:, 1]) > limit) == pytest.approx(0.05, abs=0.02)
 
 
 def test_plot(study):
@@ -150,3 +120,75 @@ def test_refusals(study):
             .isna()
             .all()
         )
+
+
+def test_workers_follow_the_working_folder(tmp_path, monkeypatch):
+    study, sizes = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz"), n_jobs=2), {}
+    for folder, n_trials in ("first", 12), ("second", 15):
+        (tmp_path / folder).mkdir()
+        monkeypatch.chdir(tmp_path / folder)
+        for label, epochs in cohort(2, n_trials).items():
+            epochs.save(f"{label}-epo.fif")
+        study.fit(Path().glob("*-epo.fif"))
+        sizes[folder] = study.metadata["subject"].value_counts().to_dict()
+    assert sizes == {"first": {"s0": 12, "s1": 12}, "second": {"s0": 15, "s1": 15}}
+
+
+@pytest.mark.parametrize(
+    "labels", [None, [("a", 1), ("a", 2), ("b", 1)], [1, "1", date(2020, 1, 1)]]
+)
+def test_any_label_works_in_every_method(labels, tmp_path):
+    subjects = list(cohort(3, 16).values())
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz"))
+    study.fit(dict(zip(labels, subjects, strict=True)) if labels else subjects).save(tmp_path / "a")
+    study = mst.read_model(tmp_path / "a")
+    assert (
+        list(study.models_)
+        == [label for label, _ in study.summary().index]
+        == (labels or [0, 1, 2])
+    )
+    assert study.regress("P3", "amplitude", "event_id").attrs["n_subjects"] == 3
+    mst.viz.add_study_to_report(report := mne.Report(), study)
+    assert "".join(report.html).count("ok of 16 at Pz") == 3
+
+
+def test_a_region_survives_a_bad_channel():
+    subjects, region = cohort(2), replace(P3, ch_name=["Pz", "P3", "P4"])
+    subjects["s0"].info["bads"] = ["P3"]
+    subjects["s1"].drop_channels("P4")
+    with pytest.warns(RuntimeWarning, match="measured without"):
+        study = mst.Study(mst.SubspaceRegularization(components=region)).fit(subjects)
+    assert list(study.metadata["P3_channel"].unique()) == ["P4+Pz", "Pz+P3"]
+
+
+def test_other_references_and_units_are_named(study):
+    subjects = cohort(2)
+    subjects["s0"].set_eeg_reference()
+    subjects["s1"].set_eeg_reference(["Fp1"]).drop_channels("Fp1")
+    with pytest.warns(RuntimeWarning, match="different references: the average reference in s0"):
+        mst.Study(mst.SubspaceRegularization(components=P3)).fit(subjects)
+    rt = np.linspace(0.3, 0.6, 600)[np.arange(600).reshape(60, 10).T.ravel()]
+    with pytest.raises(ValueError, match="different units"):
+        study.regress(
+            "P3", "latency", {"rt": rt * np.where(study.metadata["subject"] == "s3", 1e3, 1)}
+        )
+
+
+def test_waveforms_are_the_grand_averages():
+    subjects = cohort(4, amplitude_effect=0.5)
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+    waves = study.waveforms("P3").query("condition == 'b'")
+    a, b = (
+        1e6 * np.array([x[key].average("Pz").data[0] for x in subjects.values()]) for key in "ab"
+    )
+    inside = slice(60, 90)
+    times, low = subjects["s0"].times[inside], stats.ttest_rel(b, a).confidence_interval().low
+    for key, expected in {
+        "raw": b.mean(axis=0),
+        "effect": (b - a).mean(axis=0),
+        "ci_low": low,
+    }.items():
+        assert rms(np.interp(times, waves["time"], waves[key]) - expected[inside]) < 0.04 * b.max()
+    assert 0.7 < waves["estimated"].max() / waves["raw"].max() < 1
+    assert len(mst.viz.plot_waveforms(study, show=False).axes[2].collections) == 1
+    assert "each of 4 recordings" in study.methods_text()

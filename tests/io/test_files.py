@@ -1,19 +1,23 @@
 """Saved models and noise covariances."""
 
-from dataclasses import replace
+import datetime
+import decimal
+import os
+from dataclasses import fields, replace
 
-import h5io
 import h5py
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import ROOT, allowing, assert_same, small
 
 import mne_singletrial as mst
-from mne_singletrial._io import files
+from mne_singletrial._files import container, records, schema
 
-STORED = ROOT / "tests" / "io" / "version_1"
+STORED = ROOT / "tests" / "io"
 
 
 def reopened(model, folder):
@@ -78,35 +82,139 @@ def test_noise_cov(epochs, tmp_path):
     assert_same(mst.dvca(epochs[20:], read), mst.dvca(epochs[20:], noise_cov), 0)
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("*-mst.h5")))
-def test_version_1_still_opens(name):
-    if name.startswith("noise"):
-        assert mst.read_noise_cov(STORED / name).rank == 2
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/*-mst.h5")), ids=lambda x: x.parent.name + x.name
+)
+def test_released_files_still_open(path, tmp_path):
+    if path.name.startswith("noise"):
+        assert mst.read_noise_cov(path).rank == 2
         return
-    model, epochs = mst.read_model(STORED / name), mne.read_epochs(STORED / "trials-epo.fif")
-    expected = pd.read_csv(STORED / "expected.csv").query("file == @name").dropna(axis=1)
-    for label, own in getattr(model, "models_", {None: model}).items():
-        table = own.apply(epochs).metadata
-        np.testing.assert_allclose(
-            table[expected.columns[1:]], expected.iloc[:, 1:], rtol=1e-4, err_msg=label or ""
+    model, epochs = mst.read_model(path), mne.read_epochs(STORED / "version_1" / "trials-epo.fif")
+    epochs.metadata["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(12) % 2, "D")
+    expected = (
+        pd.read_csv(path.with_name("expected.csv")).query("file == @path.name").dropna(axis=1)
+    )
+    for own in getattr(model := reopened(model, tmp_path), "models_", {None: model}).values():
+        with allowing("Pooling"):
+            table = own.apply(epochs).metadata
+        for key in expected.filter(regex="(latency|amplitude)$"):
+            errors = expected[f"{key}_sd"].to_numpy()
+            assert np.all(
+                abs(table[key].to_numpy() - expected[key])
+                < (1e-3 if "published" in path.name else 0.5) * errors
+            )
+            assert 0.7 < np.median(table[f"{key}_sd"] / errors) < 1.4
+            if not own.groups_:
+                np.testing.assert_allclose(own._pooled().metadata[key], expected[key], rtol=1e-4)
+    assert "P3" in model.summary().index.get_level_values("component")
+
+
+def test_format_1_keeps_bins_and_dates():
+    model = mst.read_model(STORED / "version_1" / "subspace-by-day-mst.h5")
+    table = pd.concat(x._pooled().metadata for x in model.groups_.values()).sort_index()
+    assert list(table["speed"]) == list(pd.qcut(np.arange(12), 3))
+    assert table["lag"][3] == pd.Timedelta(3, "ms")
+    assert table["day"][1] == pd.Timestamp("2020-01-02")
+
+
+def test_the_schema_names_every_field():
+    for kind in schema.KINDS.values():
+        assert {field.name for field in fields(kind.cls)} <= set(kind.attributes.values())
+
+
+def through_a_file(value):
+    return records.decode(records.encode(value, arrays := {}, "x"), arrays, records.build)
+
+
+SCALARS = st.one_of(
+    st.none(),
+    st.booleans(),
+    st.integers(),
+    st.floats(allow_nan=False),
+    st.text(),
+    st.binary(),
+    st.dates(),
+    st.times(),
+    st.datetimes(datetime.datetime(1900, 1, 1), datetime.datetime(2200, 1, 1)).map(pd.Timestamp),
+    st.integers(-(10**15), 10**15).map(pd.Timedelta),
+    st.integers(0, 99).map(lambda x: pd.Interval(x, x + 0.5, "left")),
+    st.integers(0, 99).map(lambda x: pd.Period("2020-01") + x),
+    st.integers(-999, 999).map(lambda x: decimal.Decimal(x) / 100),
+)
+COUNT = pd.Series(np.arange(20))
+DAYS = pd.Timestamp("2020-03-20") + pd.to_timedelta(COUNT, "D")
+COLUMNS = [
+    *(
+        COUNT.astype(x)
+        for x in (
+            "uint8",
+            "float32",
+            "complex",
+            "bool",
+            "Int64",
+            "Float32",
+            "string",
+            "category",
+            "Sparse[int]",
+            "int64[pyarrow]",
+            object,
         )
+    ),
+    *(pd.qcut(x, 3) for x in (COUNT, DAYS, DAYS - DAYS[0])),
+    *(pd.qcut(COUNT, 3).astype("interval"), DAYS, DAYS - DAYS[0], DAYS.dt.date, DAYS.dt.time),
+    *(DAYS.dt.tz_localize("Europe/Berlin"), DAYS.dt.to_period("M"), DAYS.astype("category")),
+    *(COUNT.map(lambda x: (x, "a")), COUNT.map(lambda x: [x]), COUNT.map(lambda x: {"a": x})),
+]
+
+
+@given(st.lists(st.one_of(SCALARS, st.tuples(SCALARS, SCALARS)), max_size=8))
+def test_any_label_comes_back_alike(labels):
+    again = through_a_file(pd.DataFrame({"x": pd.Series(labels, dtype=object)}))["x"]
+    assert [(type(x), x) for x in again] == [(type(x), x) for x in labels]
+
+
+@pytest.mark.parametrize("column", COLUMNS, ids=lambda x: str(x.dtype))
+def test_any_column_comes_back_alike(column):
+    for table in (
+        pd.DataFrame({("a", 1): column, 2: column[::-1].array}),
+        column.where(COUNT != 3).to_frame("x"),
+    ):
+        pd.testing.assert_frame_equal(through_a_file(table), table, check_column_type=False)
+
+
+def test_what_cannot_be_kept_is_refused(epochs, tmp_path):
+    epochs.metadata = epochs.metadata.assign(thing=object())
+    with pytest.raises(TypeError, match="column 'thing' cannot be saved"):
+        mst.SubspaceRegularization(picks="Pz").fit(epochs).save(tmp_path / "model")
+    assert not list(tmp_path.iterdir())
 
 
 def test_writing_is_whole_or_not_at_all(epochs, tmp_path, monkeypatch):
     noise_cov, path = mst.compute_noise_cov(epochs), tmp_path / "noise-mst.h5"
     noise_cov.save(path)
+    path.chmod(0o600)
+    noise_cov.save(path, overwrite=True)
+    assert os.name == "nt" or path.stat().st_mode & 0o777 == 0o600
     before = path.read_bytes()
     with pytest.raises(FileExistsError, match="overwrite=True"):
         noise_cov.save(path)
 
-    def full_disk(name, *args, **kwargs):
-        (tmp_path / name).write_bytes(b"half")
+    def full_disk(descriptor):
         raise OSError("No space left")
 
-    monkeypatch.setattr(h5io, "write_hdf5", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space"):
-        noise_cov.save(path, overwrite=True)
+        mst.compute_noise_cov(epochs[:9]).save(path, overwrite=True)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_every_byte_counts(epochs, tmp_path):
+    mst.compute_noise_cov(epochs).save(path := tmp_path / "noise-mst.h5")
+    whole = path.read_bytes()
+    for place in [0, 30, 511, 512, *range(700, len(whole), len(whole) // 20)]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match=r"noise-mst\.h5 .*(damaged|not written by)"):
+            mst.read_noise_cov(path)
 
 
 def test_bad_files(epochs, tmp_path, monkeypatch):
@@ -114,19 +222,27 @@ def test_bad_files(epochs, tmp_path, monkeypatch):
     with pytest.raises(RuntimeError, match="not fitted"):
         model.save(tmp_path / "whole")
     model.fit(epochs).save(tmp_path / "whole")
-    model.save(tmp_path / "holed")
-    with h5py.File(tmp_path / "holed", "a") as file:
-        del (arrays := file["mne_singletrial/key_arrays"])[next(iter(arrays))]
+    for name in "holed", "huge", "linked":  # format 1 has no checksum to stop at
+        (tmp_path / name).write_bytes((STORED / "version_1" / "gmm-mst.h5").read_bytes())
+        with h5py.File(tmp_path / name, "a") as file:
+            del (arrays := file["mne_singletrial/key_arrays"])[key := next(iter(arrays))]
+            if name == "huge":
+                arrays.create_dataset(key, (10**6, 10**6), float, chunks=True)
+            elif name == "linked":
+                arrays[key] = h5py.ExternalLink(tmp_path / "whole", "mne_singletrial")
     (tmp_path / "cut").write_bytes((tmp_path / "whole").read_bytes()[:5000])
     (tmp_path / "text").write_text("latency,amplitude")
-    h5io.write_hdf5(str(tmp_path / "other"), {"format": 1})
+    with h5py.File(tmp_path / "other", "w") as file:
+        file["format"] = 1
     mst.compute_noise_cov(epochs).save(tmp_path / "noise")
     with monkeypatch.context() as patch:
-        patch.setattr(files, "FORMAT", 2)
+        patch.setattr(container, "FORMAT", 3)
         model.save(tmp_path / "newer")
     causes = {
         "cut": "cut short",
         "holed": "damaged",
+        "huge": "declares far more",
+        "linked": "is a link",
         "text": "not written by",
         "other": "not written by",
         "newer": "newer.*Upgrade",

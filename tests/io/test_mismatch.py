@@ -9,8 +9,8 @@ import pytest
 from support import assert_close, assert_same, from_array, reread, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._io.plan import settle
 from mne_singletrial._io.recording import read
+from mne_singletrial._planning.plan import settle
 
 
 def projected(epochs):

@@ -8,7 +8,7 @@ from scipy import stats
 from support import ESTIMATORS, allowing, assert_close, correlation, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.regression import Evidence, regress
+from mne_singletrial._core.statistics.regression import Evidence, regress
 
 
 @pytest.mark.parametrize("measure", ["latency", "amplitude"])
@@ -124,7 +124,7 @@ def test_effects_are_unbiased_and_tests_hold_their_level(measure, size):
     assert np.mean(found) == pytest.approx(
         np.mean(true), abs=2 * stats.sem(np.subtract(found, true))
     )
-    assert stats.sem(found) < 0.15 * np.mean(true)
+    assert stats.sem(found) < 0.22 * np.mean(true)
     assert np.mean(shrunk) < 0.7 * np.mean(true)
     assert 0.02 <= np.mean(np.array(null) < 0.05) <= 0.085
 

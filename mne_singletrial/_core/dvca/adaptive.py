@@ -1,109 +1,160 @@
-"""Adaptive dVCA: the model of Knuth et al. under coloured noise, with one prior for all sources.
+"""Adaptive dVCA: the stages of its fit, and the fitted model. The manual has the equations."""
 
-A trial is ``sum_n gain_n * source_n(t - delay_n) + rest + noise``. There are as many sources as
-the response needs, and each trial's gains and delays are integrated out.
-"""
-
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .. import Array
+from ..bases import advance
+from ..linear.detector import probe
 from ..noise.background import mix
-from ..problem import Estimate, Trials
-from .beliefs import Beliefs, Prior, Scores, sweep
-from .mixtures import Mixtures
-from .reading.inference import Inference
-from .reading.patterns import Pattern
-from .reading.views import View
-from .spectra import Circle, overlap, superpose
+from ..noise.whitening import channel_basis
+from ..problem import Estimate, Problem, Trials
+from .e_step import Scores, propagate
+from .em import Solution, expectation_maximisation
+from .initialize import Start, initial_sources, initialize, sharpened
+from .m_step import (
+    fit_residual,
+    update_remainder,
+    with_details,
+)
+from .model import Sites, superpose
+from .readout import Parameters, PeakReadout, TrialPosterior, fit_readout
 
-NEW_SWEEPS = 6  # bring a new trial as far as the fit has brought its own
+EARLY = 6  # iterations under the first noise, which still holds the response's variation
+NEW_STEPS = 8  # E steps, which bring a new trial as far as the fit has brought its own
+SETTLED = 2.5  # a gain in whitened energy, above which the noise held response and is learned again
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Decomposition:
     """A fitted dVCA model."""
 
-    circle: Circle
-    mixtures: Mixtures
-    filters: Array  # (n_freqs, n_sources, n_mixtures), the sources as trials are matched with them
-    sources: Array  # like filters, `Sources.unshrunk`
-    cores: Array  # like sources, of the named ones alone
-    clocks: Array  # (n_sources,)
-    leverage: Array  # see `Sources.leverage`
-    prior: Prior
+    parameters: Parameters
     keys: Array  # of the fitted trials
-    beliefs: Beliefs  # about them
-    used: Array  # their courses, as the sources were fitted to them
-    views: list[View | Pattern]  # of the targets
-    baseline: Array
+    sites: Sites  # theirs, each from sources that leave it out
+    readouts: dict[int, PeakReadout]  # by target
+    interference: Array  # (n_maps, n_channels), projected out of the fit
     convergence: list[float]
+    log_evidence: list[float]
 
     def coupling(self, index: int) -> Array:
         """Give a target's value at each channel, at its peak in a typical trial."""
-        return self.views[index].coupling
+        return self.readouts[index].coupling
 
     def waveshape(self, index: int, times: Array) -> Array:
         """Give a target's time course in a typical trial, with a peak of 1."""
-        return self.circle.at(self.views[index].waveshape, times)
+        return self.parameters.fft.at(self.readouts[index].waveshape, times)
 
-    def sweep(
-        self, trials: Trials, data: Array, weights: Array, beliefs: Beliefs, n_sweeps: int
-    ) -> tuple[Scores, Beliefs]:
-        """Update ``beliefs`` from weighted ``data``, with each trial left out of the sources."""
-        circle, seen = self.circle, trials.find(self.keys)
-        match = self.filters.conj() @ data - self.leverage @ (self.used[..., seen] * (seen >= 0))
-        products = overlap(self.filters, circle.precision(self.mixtures.rest.noise))
-        scores = Scores(
-            circle, match, products, weights, circle.clocks(trials.delays)[:, self.clocks]
-        )
-        for _ in range(n_sweeps):
-            beliefs = sweep(beliefs, self.prior, scores)[0]
-        return scores, beliefs
-
-    def conclude(self, trials: Trials, data: Array, weights: Array, beliefs: Beliefs) -> Inference:
-        """Take the last steps from ``beliefs`` to the posterior, and add the rest of the signal."""
-        scores, beliefs = self.sweep(trials, data, weights, beliefs, 2)
-        signal = self.circle.epoch(superpose(self.sources, beliefs.courses))
-        rest = self.mixtures.explain(trials, signal)[1]
-        signal += rest.estimate
-        means = beliefs.joint(self.prior)[0]
-        covariances = beliefs.covariance(self.prior, scores.information(self.used))
-        posterior = data, scores, beliefs, means, covariances, rest, signal
-        model = self.prior, self.mixtures, self.sources, self.cores, self.baseline
-        return Inference(trials, trials.find(self.keys), *posterior, *model)
-
-    def infer(self, trials: Trials) -> Inference:
-        """Give the posterior of any trials. Those of the fit start where it left them."""
-        seen, clocks = trials.find(self.keys), self.circle.clocks(trials.delays)[:, self.clocks]
-        beliefs = Beliefs.before_data(self.prior, self.circle, clocks).recall(self.beliefs, seen)
-
-        def weigh(beliefs: Beliefs) -> tuple[Array, Array]:
-            return self.mixtures.weigh(
-                trials, self.circle, superpose(self.filters, beliefs.courses)
-            )
-
+    def infer(self, trials: Trials) -> tuple[Sites, dict[int, Array]]:
+        """Give the sites and each target's log odds. Only new trials need inference."""
+        model, seen = self.parameters, trials.find(self.keys)
+        events = model.fft.event_phases(trials.delays)[:, model.clocks]
+        sites = Sites.empty(model.prior, model.fft, events).recall(self.sites, seen)
+        log_odds = {index: x.log_odds[seen] for index, x in self.readouts.items()}
         if (seen < 0).any():
-            beliefs = self.sweep(trials, *weigh(beliefs), beliefs, NEW_SWEEPS)[1]
-            beliefs = beliefs.recall(self.beliefs, seen)
-        return self.conclude(trials, *weigh(beliefs), beliefs)
+            for _ in range(2):  # the padding and the weights need a first estimate
+                expected = superpose(model.sources, sites.phases)
+                observations = model.residual.weigh(trials, model.fft, expected)
+                scores = Scores.of(observations, model.fft, model.sources, model.clocks)
+                for _ in range(NEW_STEPS // 2):
+                    sites = propagate(sites, model.prior, scores)[0].recall(self.sites, seen)
+            for index, readout in self.readouts.items():
+                log_odds[index][seen < 0] = readout.detect(scores, sites.phases, model.prior)[
+                    seen < 0
+                ]
+        return sites, log_odds
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and the posterior of each target."""
-        inference, found = self.infer(trials), {}
-        signal = inference.signal
-        # Patterns come last, since they make up whatever the signal lacks.
-        for index, view in sorted(
-            enumerate(self.views), key=lambda x: (x[1].target.is_pattern, x[1].target.window)
-        ):
-            found[index] = view.read(
-                replace(inference, signal=signal) if view.target.is_pattern else inference
-            )
-            if (added := found[index].added) is not None:
-                signal = signal + added
-        readings = [found[index] for index in range(len(found))]
-        return Estimate(
-            mix(self.mixtures.backward, signal),
-            [x.peak for x in readings],
-            [x.point for x in readings],
-            [x.course for x in readings],
+        model, (sites, log_odds) = self.parameters, self.infer(trials)
+        noise, signal = (
+            model.residual.noise,
+            model.fft.inverse(superpose(model.sources, sites.phases)),
         )
+        remainder = model.residual.posterior(
+            mix(noise.whitener, trials.data) - signal, trials.present
+        )
+        posterior = TrialPosterior(
+            trials=trials,
+            phases=sites.phases,
+            means=sites.joint(model.prior)[0],
+            covariances=sites.covariance(model.prior, model.information),
+            remainder=remainder,
+            signal=signal + remainder.estimate,
+        )
+        estimate = Estimate(mix(noise.colourer, posterior.signal))
+        for index, readout in self.readouts.items():
+            peak, latency, estimate.waves[index] = readout.read(model, posterior, log_odds[index])
+            estimate.peaks[index], estimate.points[index] = peak, (latency, peak.amplitude.mean)
+        return estimate
+
+
+def restart(problem: Problem, basis: Array, start: Start, fit: Solution, gain: float) -> Start:
+    """Learn the noise from what the sources leave, and begin again with their sharper peaks.
+
+    The last new noise has raised their whitened energy by ``gain``, so their errors were less.
+    """
+    fft, colourer, sites = fit.sources.fft, start.residual.noise.colourer, fit.found.sites
+    spectra, maps = fit.sources.spectra @ colourer.T, colourer @ fit.sources.maps.mean
+    variance = np.maximum(sites.power - abs(sites.phases) ** 2, 0).mean(axis=2, keepdims=True)
+    errors = fft.inverse((spectra * np.sqrt(variance / gain)).mT)
+    residuals = problem.trials.data - fft.inverse(superpose(spectra, sites.phases))
+    residual = fit_residual(problem, basis, start.interference, residuals, errors)
+    whitener, places = residual.noise.whitener, sharpened(fit.sources)
+    seen = residual.weigh(problem.trials, fft, superpose(spectra @ whitener.T, sites.phases))
+    sources = initial_sources(places, fft, whitener @ maps[:, : len(places)], start.named)
+    return replace(start, residual=residual, seen=seen, sources=sources)
+
+
+def fit_decomposition(
+    problem: Problem, max_iter: int, tol: float, progress: Callable[[range], Iterable[int]] = iter
+) -> Decomposition:
+    """Fit under the noise of the raw trials, then under that which the sources leave."""
+    trials, targets = problem.trials, problem.targets
+    basis, traces = channel_basis(trials.data, problem.background), mix(problem.rows, trials.data)
+    for trace, target in zip(traces, targets, strict=True):
+        if target.clock:
+            trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
+    peaks = [index for index, target in enumerate(targets) if not target.is_matched]
+    channels, detectors = probe(problem, traces) if peaks else (None, [])
+    start = initialize(problem, basis, [(targets[i], detectors[i]) for i in peaks])
+
+    named, early, gain = start.named, min(max_iter, EARLY), 1.0
+    fit, history = expectation_maximisation(start.seen, start.sources, named, None, early, tol)
+    for step in progress(range(2)):
+        if not step or gain > SETTLED:
+            start, energy = restart(problem, basis, start, fit, gain), np.sum(fit.sizes**2)
+            fit, history = expectation_maximisation(
+                start.seen, start.sources, named, fit, max_iter, tol
+            )
+            gain = np.sum(fit.sizes**2) / (energy + 1e-300)
+
+    sources, sites = fit.sources, fit.found.sites
+    own = {source: targets[index] for index, source in zip(peaks, named, strict=True)}
+    count = sites.power @ fit.scores.weights
+    spectra = with_details(sources, fit.statistics, start.residual.noise, count, own)
+    model = Parameters(
+        fft=sources.fft,
+        sources=spectra,
+        clocks=sources.places.clocks,
+        prior=fit.prior,
+        information=fit.scores.information(fit.found.products),
+        residual=update_remainder(start.residual, problem, sources.fft, spectra, sites.phases),
+        baseline=problem.baseline,
+    )
+    readouts = {}
+    for index, source in zip(peaks, named, strict=True):
+        assert channels
+        alone = targets[index], detectors[index], channels.mean_error[index]
+        readouts[index] = fit_readout(*alone, source, named, model, fit)
+    return Decomposition(
+        parameters=model,
+        keys=trials.keys,
+        sites=sites,
+        readouts=readouts,
+        interference=start.interference,
+        convergence=history.changes,
+        log_evidence=history.log_evidence,
+    )

@@ -9,6 +9,7 @@ from .. import Array
 from ..bases import window_mask
 from ..noise.background import mix
 from ..problem import Estimate, Problem, Target, Trials
+from ..response.measures import measure
 from ..response.peaks import maximum
 
 
@@ -125,26 +126,28 @@ class PublishedDecomposition:
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and each target's latency and amplitude."""
-        parts, points = self.infer(trials), []
+        estimate = Estimate(predict(parts := self.infer(trials), trials.data))
         for index, (part, target) in enumerate(zip(parts, self.targets, strict=True)):
-            delays = (self.parts[index].offsets.mean() - part.offsets) * (
-                self.times[1] - self.times[0]
-            )
+            step, typical = self.times[1] - self.times[0], self.coupling(index)
+            delays = (self.parts[index].offsets.mean() - part.offsets) * step
             latency = self._oriented(index)[2][0] + delays
             # A shift that is held at its bound has not found a peak.
             latency[part.offsets == 0] = target.window[1]
             latency[part.offsets == len(part.shape) - len(self.times)] = target.window[0]
-            points.append(
+            wave = part.trials(len(self.times)) * (part.coupling @ typical)
+            wave /= typical @ typical + 1e-30
+            inside = abs(self.times - np.mean(target.window)) <= (np.ptp(target.window) + step) / 2
+            other = measure(wave[:, inside] * (target.row @ typical), self.times[inside], target)
+            estimate.waves[index], estimate.points[index] = (
+                wave,
                 (
-                    np.clip(latency, *target.window),
-                    part.amplitudes * (target.row @ self.coupling(index)),
-                )
+                    np.clip(latency, *target.window) if target.latency == "peak" else other[0],
+                    part.amplitudes * (target.row @ typical)
+                    if target.amplitude == "peak"
+                    else other[1],
+                ),
             )
-        courses = [
-            part.trials(len(self.times)) * (part.coupling @ typical) / (typical @ typical + 1e-30)
-            for part, typical in zip(parts, map(self.coupling, range(len(parts))), strict=True)
-        ]
-        return Estimate(predict(parts, trials.data), points=points, courses=courses)
+        return estimate
 
 
 def start_part(

@@ -1,24 +1,19 @@
 """Adaptive GMM-noise: a mixture over whole-trial waveforms, with the noise integrated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import Array
+from ..linear.prior import Posterior, Subspace
+from ..linear.shift import MovingPeak
+from ..noise.background import mix
 from ..problem import Trials
-from ..subspace.adaptive import Posterior, Subspace
+from ..response.latency import normalise
 
 N_AXES = 4  # kinds are looked for along the leading axes of the subspace
 N_REFINEMENTS = 3  # of the kinds that are found, on all axes
 SCALES = np.geomspace(1 / 64, 4, 9)  # of the variance within one kind, relative to that within all
-
-
-def normalise(log_joint: Array, axis: int) -> tuple[Array, Array]:
-    """Turn log joint densities into posteriors along ``axis``, and log marginals."""
-    top = log_joint.max(axis=axis, keepdims=True)
-    joint = np.exp(np.maximum(log_joint - top, -200))
-    total = joint.sum(axis=axis, keepdims=True)
-    return joint / total, top + np.log(total)
 
 
 @dataclass(frozen=True)
@@ -184,3 +179,32 @@ def fit_mixture(
         ).memberships(*seen)
         shares[several] = memberships.mean(axis=2)
     return Mixture(model, shares, means, variances)
+
+
+def split_moving(
+    peak: MovingPeak, trials: Trials, n_kinds: int | None = None, most: int = 5
+) -> MovingPeak:
+    """Give a moving peak ``n_kinds``, or BIC's choice: early and late, or small and large."""
+    likelihood = peak.likelihood(mix(peak.row, trials.data))
+    posterior, (_, centre, jitter, gain, sd) = peak.posterior(likelihood), peak.kinds[:, 0]
+    delays, gains = posterior.moments(peak.delays)[0], posterior.moments(posterior.gain)[0]
+
+    def fit(size: int, by_delay: bool) -> tuple[float, MovingPeak]:
+        centres = np.quantile(delays if by_delay else gains, (np.arange(size) + 0.5) / size)
+        start = (
+            (centres, jitter / size, gain, sd) if by_delay else (centre, jitter, centres, sd / size)
+        )
+        kinds = np.array(np.broadcast_arrays(1 / size, *start))
+        model = replace(peak, kinds=kinds)
+        for _ in range(20):
+            model = model.update_kinds(posterior := model.posterior(likelihood))
+        bic = posterior.log_evidence.sum() - kinds.size * np.log(len(delays)) / 2
+        return bic, replace(model, kinds=model.kinds[:, np.argsort(-model.kinds[0])])
+
+    sizes = [n_kinds] if n_kinds else range(1, min(most, len(delays) // 5) + 1)
+    fits: list[tuple[float, MovingPeak]] = []
+    for size in sizes:
+        fits.append(max((fit(size, x) for x in (True, False)), key=lambda x: x[0]))
+        if size > 2 and len(fits) > 1 and fits[-1][0] < fits[-2][0]:  # three can hide from two
+            break
+    return max(fits, key=lambda x: x[0])[1]

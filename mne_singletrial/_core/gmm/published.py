@@ -7,7 +7,7 @@ import numpy as np
 from .. import Array
 from ..noise.autoregression import TINY
 from ..problem import Estimate, Problem, Trials
-from .adaptive import normalise
+from ..response.latency import normalise
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,17 @@ independent and of unit variance. Given the drift, the scatter is a subspace est
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from .. import Array
+from ..linear.prior import Posterior, Subspace, learn_weights, principal_axes
+from ..linear.shift import MovingPeak
 from ..noise.background import gram
 from ..problem import Trials
-from ..subspace.adaptive import Posterior, Subspace, learn_weights, principal_axes
+from ..response.average import FWHM
 from .recursions import sort_trials, trend_filter, trend_smoother
 
 SCATTER = 2 / 3  # the prior chance that a channel's trials differ by more than their drift
@@ -39,7 +42,10 @@ class Walk:
         scatter, (order, steps) = self.scatter, sort_trials(trials, self.position)
         (seen, weights), filters = scatter.project(trials), self.filters.swapaxes(1, 2)
         drift = (trials.data @ filters - scatter.mean[:, None] @ filters).swapaxes(0, 1)
-        used, steps = (weights * trials.clean[:, None]).swapaxes(0, 1), steps / self.unit
+        used, steps = (
+            (weights * trials.clean[:, None]).swapaxes(0, 1),
+            np.minimum(steps / self.unit, 1),
+        )
         predicted, filtered = trend_filter(drift[order], used[order], steps, self.rates, self.state)
         last = float(trials.positions.max())
         state = (
@@ -50,19 +56,32 @@ class Walk:
         means, variances = (x[np.argsort(order)].swapaxes(0, 1) for x in state)
         overlap = self.axes @ scatter.noise.solve(scatter.axes).swapaxes(1, 2)
         prior = scatter.variances[:, None] * self.power(means, variances)
-        doubt = prior / (1 + weights * prior)
+        posterior_variance = prior / (1 + weights * prior)
         # An error of the drift is partly made up for by the scatter's estimate.
         taken = overlap * (scatter.variances / (1 + scatter.variances))[:, None]
-        scores = doubt * weights * (seen - means @ overlap) + means @ taken
+        scores = posterior_variance * weights * (seen - means @ overlap) + means @ taken
+        drifts = (means**2 + variances).mean(axis=1)
         return Posterior(
             scatter.mean,
             scatter.mean_error,
             np.concatenate([scatter.axes, self.axes - taken @ scatter.axes], axis=1),
             np.concatenate([scores, means], axis=2),
-            np.concatenate([doubt, variances], axis=2),
+            np.concatenate([posterior_variance, variances], axis=2),
+            np.c_[scatter.variances, drifts],
             weights,
             order if self.smooth else None,
             replace(self, state=filtered[-1].copy(), smooth=False, position=last),
+            partial(self.independent, trials, drifts),
+        )
+
+    def independent(self, trials: Trials, drifts: Array) -> Posterior:
+        """Give the posterior in which a drift with these variances is more scatter."""
+        scatter, directions = self.scatter, np.concatenate([self.scatter.axes, self.axes], axis=1)
+        overlap = directions @ scatter.noise.solve(directions).mT
+        axes, variances = principal_axes(directions, overlap, np.c_[scatter.variances, drifts])
+        size = scatter.axes.shape[1]  # the drift's axes lie in the span of the scatter's
+        return replace(scatter, axes=axes[:, :size], variances=variances[:, :size]).posterior(
+            trials
         )
 
     def power(self, means: Array, variances: Array) -> Array:
@@ -107,8 +126,11 @@ def fit_rates(modes: Array, variances: Array, n_trials: int) -> Array:
 
 def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     """Learn the scatter from the fast changes over trials, and the drift from the slow ones."""
-    n_trials, length = len(trials.keys), float(np.ptp(trials.positions)) or 1.0
-    progress = (trials.positions - trials.positions.min()) / length
+    (order, steps), n_trials = sort_trials(trials), len(trials.keys)
+    # A break counts for no more than the whole run, which it would otherwise shrink to a point.
+    steps = np.minimum(steps, n_trials * np.median(steps[steps > 0])) if steps.any() else steps
+    length = float(steps.sum()) or 1.0
+    progress = steps.cumsum()[np.argsort(order)] / length
     n_modes = min(N_MODES, len(np.unique(progress)) // 2) or 1
     cosines = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
     directions, noise, n_slow = model.directions, model.noise, min(N_SLOW, n_modes)
@@ -140,3 +162,10 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     return Walk(
         scatter, size * mixing @ directions, mixing @ loud @ filters, rates, state, length, smooth
     )
+
+
+def unless_drifting(peak: MovingPeak, trials: Trials) -> MovingPeak | None:
+    """Leave a moving peak to the walk if it only drifts, and by no more than its full width."""
+    delays, variances = peak.infer(trials.data, trials.present).moments(peak.delays)
+    scatter = np.mean(np.diff(delays[sort_trials(trials)[0]]) ** 2) / 2 + variances.mean()
+    return peak if scatter > peak.width**2 or peak.kinds[2, 0] > FWHM * peak.width else None

@@ -6,6 +6,8 @@ import numpy as np
 
 from .. import Array
 
+MAINS = np.array([50, 60, 100, 120, 150, 180])  # Hz
+STEADY = 25  # a hum's power over its scatter; noise on one channel has it once in 17,000 times
 FLAT = 1e-7  # a range below this share of the usual one is rounding error
 APART = 6  # robust SDs between two groups of trials, which no skewed spread of one group shows
 DOMINANT = 0.4  # share of a trial's worst range, from which a response accounts for it
@@ -117,3 +119,18 @@ def bridge(rows: Array, gap: slice) -> Array:
     rows, size = rows.copy(), gap.stop - gap.start + 2
     rows[:, gap] = np.linspace(rows[:, gap.start - 1], rows[:, gap.stop], size)[1:-1].T
     return rows
+
+
+def locked_mains(average: Array, times: Array) -> Array:
+    """Give orthonormal rows (n_rows, n_times) that span the mains hum in an average, if any.
+
+    Hum has the same phase and size in each quarter of the epoch, which no response has.
+    """
+    step, rows = times[1] - times[0], np.zeros((0, len(times)))
+    for freq in MAINS[(0.5 / step > MAINS) & (MAINS * np.ptp(times) > 8)]:
+        waves = np.array([np.cos(2 * np.pi * freq * times), np.sin(2 * np.pi * freq * times)])
+        parts = (np.array_split(np.diff(x).T, 4) for x in (waves, average))
+        fits = np.array([np.linalg.lstsq(*pair)[0] for pair in zip(*parts, strict=True)])
+        if np.sum(fits.mean(axis=0) ** 2) > STEADY * fits.var(axis=0).sum():
+            rows = np.r_[rows, waves - waves.mean(axis=1, keepdims=True)]
+    return np.linalg.qr(rows.T)[0].T

@@ -42,9 +42,9 @@ class Noise:
     acov: Array  # (n_channels, order + 1), with order < size
     size: int
 
-    def pick(self, channel: int) -> "Noise":
-        """Give the noise of one channel."""
-        return Noise(self.acov[[channel]], self.size)
+    def pick(self, channels: Array | int) -> "Noise":
+        """Give the noise of some of the channels."""
+        return Noise(self.acov[np.atleast_1d(channels)], self.size)
 
     def covariance(self, size: int) -> Array:
         """Give the covariance of ``size`` consecutive samples, (n_channels, size, size)."""
@@ -167,16 +167,19 @@ def burg(products: Array) -> Array:
     return acov
 
 
-def fit_noise(rows: Array, size: int, doubt: Array | None = None) -> Noise:
+def fit_noise(rows: Array, size: int, posterior_sd: Array | None = None) -> Noise:
     """Fit ``rows`` (n_channels, n_rows, n_samples), for trials of ``size`` samples.
 
-    Each row of ``doubt`` is one SD of an error in what was subtracted from them.
+    Each row of ``posterior_sd`` is one SD of an error in what was subtracted from them.
     """
     n_samples = rows.shape[-1]
     order, lag = min(MEMORY, n_samples // 2), min(FLOOR_LAG, n_samples // 2)
     slowest = np.cos(np.pi * (np.arange(n_samples) + 0.5) / n_samples)
     products = np.zeros((len(rows), order + 1, n_samples))
-    for part, count in [(rows, rows.shape[1]), *([] if doubt is None else [(doubt, 1)])]:
+    for part, count in [
+        (rows, rows.shape[1]),
+        *([] if posterior_sd is None else [(posterior_sd, 1)]),
+    ]:
         part = part - part.mean(axis=-1, keepdims=True)
         # Offsets are unknown. Left at zero they would put a notch in the spectrum, which the
         # model would widen to all slow activity; they get the power of the slowest cosine.

@@ -80,13 +80,13 @@ class Background:
             spatial=weights @ self.spatial @ weights.T,
         )
 
-    def pick(self, block: slice) -> "Background":
+    def pick(self, block: Array | slice) -> "Background":
         """Give the background of some of the channels."""
         return replace(
             self,
             segments=self.segments[block],
-            observed=self.observed[block, block],
-            spatial=self.spatial[block, block],
+            observed=self.observed[block][:, block],
+            spatial=self.spatial[block][:, block],
         )
 
     @property
@@ -98,12 +98,12 @@ class Background:
         """Give the noise over time as the segments show it, for trials of ``size`` samples."""
         return Noise(self.gain[:, None] * fit_noise(self.segments, size).acov, size)
 
-    def temporal(self, residuals: Array, doubt: Array | None = None) -> Noise:
+    def temporal(self, residuals: Array, posterior_sd: Array | None = None) -> Noise:
         """Give the noise over time, refined by ``residuals`` unless it is to be used as given."""
         size = residuals.shape[-1]
         if not self.refine:
             return self.given(size)
-        own = fit_noise(residuals, size, doubt)
+        own = fit_noise(residuals, size, posterior_sd)
         if not self.n_temporal:
             return own
         # The segments count by their samples, at the frequencies of which they hold two cycles.

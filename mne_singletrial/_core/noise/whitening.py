@@ -1,12 +1,14 @@
-"""Whitening over channels."""
+"""Whitening over channels, and each whitened channel's noise over time."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import Array
 from .autoregression import TINY, Noise
-from .background import CORRELATED, Background, span, spatial_moments
+from .background import CORRELATED, Background, mix, span, spatial_moments
 
-RIDGE = 1e-3  # relative to the mean variance: no mixture is trusted to be quieter
+RIDGE = 1e-3  # relative to the mean variance: no direction is trusted to be quieter
 
 
 def channel_basis(trials: Array, background: Background) -> Array:
@@ -31,9 +33,9 @@ def crowding(basis: Array, residuals: Array, background: Background) -> float:
 
 
 def pool_spectra(noise: Noise, crowded: float) -> Noise:
-    """Draw the mixtures' spectra toward their common shape, as far as they are ``crowded``.
+    """Draw the whitened channels' spectra toward a common shape, as far as they are ``crowded``.
 
-    Slow activity has fewer independent samples still. From a few trials, some mixtures would
+    Slow activity has fewer independent samples still. From a few trials, some would
     seem free of it by chance, and a slow wave's filter would rest on those.
     """
     level, odds = noise.acov[:, :1], (CORRELATED * crowded) ** 2
@@ -41,27 +43,27 @@ def pool_spectra(noise: Noise, crowded: float) -> Noise:
     return Noise((noise.acov + odds * common) / (1 + odds), noise.size)
 
 
-def fit_mixtures(
-    background: Background, basis: Array, residuals: Array, away: Array
+def spatial_whitener(
+    background: Background, basis: Array, residuals: Array, projected_out: Array
 ) -> tuple[Array, Array]:
-    """Find mixtures of channels whose noise is independent, and of unit variance.
+    """Find combinations of channels whose noise is independent, and of unit variance.
 
     Parameters
     ----------
     background : Background
         The given noise; used as it is unless it is to be refined.
-    basis : ndarray, shape (n_mixtures, n_channels)
+    basis : ndarray, shape (n_whitened, n_channels)
         The space to work in.
     residuals : ndarray, shape (n_channels, n_trials, n_times)
         With offsets and average removed.
-    away : ndarray, shape (n_maps, n_channels)
-        Maps that the mixtures are to be blind to. Each costs one mixture.
+    projected_out : ndarray, shape (n_maps, n_channels)
+        Maps that they are to be blind to. Each costs one dimension.
 
     Returns
     -------
-    forward : ndarray, shape (n_mixtures, n_channels)
-        From channels to mixtures.
-    backward : ndarray, shape (n_channels, n_mixtures)
+    forward : ndarray, shape (n_whitened, n_channels)
+        From channels to whitened channels.
+    backward : ndarray, shape (n_channels, n_whitened)
         And back.
     """
     values, vectors = np.linalg.eigh(basis @ background.pooled(residuals) @ basis.T)
@@ -75,7 +77,52 @@ def fit_mixtures(
     if background.refine:
         share = background.n_temporal / (background.n_temporal + residuals[0].size)
         rough = share * rough + (1 - share) * spatial_moments(np.diff(residuals))
-    blind = np.linalg.qr((away @ (vectors / scale)).T, "complete")[0][:, len(away) :]
+    blind = np.linalg.qr((projected_out @ (vectors / scale)).T, "complete")[0][
+        :, len(projected_out) :
+    ]
     white = vectors / scale @ blind
     rotation = blind @ np.linalg.eigh(white.T @ rough @ white)[1]
     return (vectors / scale @ rotation).T, vectors * scale @ rotation
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseModel:
+    """Whitened channels with independent noise, each with its own spectrum."""
+
+    whitener: Array  # (n_whitened, n_channels)
+    colourer: Array  # (n_channels, n_whitened), its inverse
+    temporal: Noise
+    efficiency: float  # the noise's real precision, relative to its estimate
+
+    @classmethod
+    def fit(
+        cls,
+        background: Background,
+        basis: Array,
+        residuals: Array,
+        projected_out: Array,
+        posterior_sd: Array | None = None,
+    ) -> "tuple[NoiseModel, Array]":
+        """Model ``residuals``, and give them whitened over channels too.
+
+        See `spatial_whitener`, and `fit_noise` for ``posterior_sd``.
+        """
+        whitener, colourer = spatial_whitener(background, basis, residuals, projected_out)
+        background, residuals = background.mix(whitener), mix(whitener, residuals)
+        posterior_sd = None if posterior_sd is None else mix(whitener, posterior_sd)
+        crowded = crowding(basis, residuals, background)
+        temporal = background.temporal(residuals, posterior_sd)
+        # A filter from an estimated covariance cancels some of the noise of its own sample by
+        # chance. By Wishart's law, its real variance is larger by the efficiency's inverse.
+        model = cls(
+            whitener=whitener,
+            colourer=colourer,
+            temporal=pool_spectra(temporal, background.refine * crowded),
+            efficiency=(1 + crowded) ** -2,
+        )
+        return model, residuals
+
+    def at(self, rows: Array) -> Noise:
+        """Give the noise of the channels that ``rows`` (n_rows, n_channels) make."""
+        acov = (rows @ self.colourer) ** 2 @ self.temporal.acov
+        return Noise(acov + 1e-12 * np.eye(acov.shape[1])[0], self.temporal.size)

@@ -1,1 +1,1 @@
-"""What all methods need to know of a response: its average, its peaks, effects on them."""
+"""What all methods need to know of a response: its average, its latency and its measures."""

@@ -11,6 +11,7 @@ from ..bases import Grid
 from .peaks import maximum
 
 FWHM = 2.355  # of a Gaussian, in SDs
+SKEW = 2.5  # a peak's width, in its shorter half, beyond which the rest is a shoulder
 HIDDEN = 0.25  # a loss, in SDs of the noise, that stays below the error of any amplitude
 SHARED = 35  # times its median, the square of a normal value that is 4 SDs out
 
@@ -33,7 +34,8 @@ def main_peak(trace: Array, times: Array, window: tuple[float, float]) -> tuple[
         )
         height = np.sqrt(np.prod(padded[peak] - padded[dips]))
         low = np.r_[dips, np.flatnonzero(padded < padded[peak] - height / 2)]
-        width = (low[low > peak].min() - low[low < peak].max() - 1) * (times[1] - times[0]) / FWHM
+        halves = np.array([low[low > peak].min() - peak, peak - low[low < peak].max()]) - 0.5
+        width = min(halves.sum(), SKEW * halves.min()) * (times[1] - times[0]) / FWHM
         outside = abs(times[peak - 1] - np.clip(times[peak - 1], *window)) / width
         scores[times[peak - 1], width] = np.log(height) - 1.5 * (outside > 0) - 3 * outside
     return max(scores, key=scores.__getitem__)

@@ -34,7 +34,25 @@ def fractional_area(values: Array, times: Array, fraction: float) -> tuple[Array
     """Time by which each row has ``fraction`` of its positive area; NaN with none."""
     positive = np.maximum(values, 0)
     area = np.c_[np.zeros(len(values)), (positive[:, 1:] + positive[:, :-1]).cumsum(axis=1)]
-    latency = np.array([np.interp(fraction * a[-1], a, times) if a[-1] else np.nan for a in area])
-    return latency, np.array(
-        [np.interp(t, times, row) for t, row in zip(latency, values, strict=True)]
+    rows, goal = np.arange(len(values)), fraction * area[:, -1]
+    last = np.clip((area < goal[:, None]).sum(axis=1) - 1, 0, len(times) - 2)
+    share = (goal - area[rows, last]) / (area[rows, last + 1] - area[rows, last] + 1e-300)
+    share = np.where(goal > 0, share, np.nan)
+    value = values[rows, last] + share * (values[rows, last + 1] - values[rows, last])
+    return times[last] + share * (times[1] - times[0]), value
+
+
+def onset(values: Array, times: Array) -> Array:
+    """Last time before each row's peak at half its value; the first time if there is none.
+
+    A peak that is not above zero has no onset, and gives NaN.
+    """
+    top, rows = values.argmax(axis=1), np.arange(len(values))
+    half = maximum(values, times)[1] / 2
+    below = (values < half[:, None]) & (np.arange(len(times)) < top[:, None])
+    last = (below * np.arange(len(times))).max(axis=1)
+    low, rise = values[rows, last], values[rows, last + 1] - values[rows, last]
+    share = np.divide(
+        half - low, rise, out=np.zeros(len(rows)), where=below.any(axis=1) & (rise > 0)
     )
+    return np.where(half > 0, times[last] + np.minimum(share, 1) * (times[1] - times[0]), np.nan)

@@ -7,20 +7,26 @@ import numpy as np
 from .. import Array
 from ..bases import gaussians
 from ..noise.autoregression import DENSE, TINY, Noise
+from .atoms import SPACING
 
 STRETCH, OVERLAP = 80, 16  # samples
 FREE = 100  # the variance, relative to all else, that frees an offset
 
 
 @lru_cache(maxsize=1)
-def dictionary(size: int) -> tuple[Array, Array, Array]:
-    """Give bumps of several widths, their flat outer products, and weights as neighbours."""
+def dictionary(size: int) -> tuple[Array, Array, Array, Array]:
+    """Give bumps of several widths, their flat outer products, and two kinds of weights.
+
+    The first join neighbours of one width. The second lend a bump's variance to the narrower ones
+    under it, in proportion to their squared width.
+    """
     scales = 0.6 * 2.0 ** np.arange(6)
-    groups = [np.linspace(0, size - 1, int(size / scale / 1.6) + 2) for scale in scales]
+    groups = [np.linspace(0, size - 1, int(size / scale / SPACING) + 2) for scale in scales]
     centres, widths = np.concatenate(groups), np.repeat(scales, [len(g) for g in groups])
-    bumps = gaussians(np.arange(size), centres, widths)
+    bumps, ratios = gaussians(np.arange(size), centres, widths), widths / widths[:, None]
     products = (bumps[..., None] * bumps[:, None]).reshape(len(bumps), -1)
-    return bumps, products, gaussians(centres, centres, 2 * widths) * (widths[:, None] == widths)
+    finer = gaussians(centres, centres, widths) * (ratios < 1) * ratios**2 / SPACING
+    return bumps, products, gaussians(centres, centres, 2 * widths) * (ratios == 1), finer
 
 
 def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
@@ -43,7 +49,7 @@ def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
     prior : ndarray, shape (n_channels, n_times, n_times)
         Covariance of the signal, apart from its offset.
     """
-    bumps, products, near = dictionary(average.shape[-1])
+    bumps, products, near, finer = dictionary(average.shape[-1])
     variances = noise[:, :1, 0] / (4 * FREE) * np.ones(len(bumps))
     for _ in range(5):
         precision = np.linalg.inv(noise + (variances @ products).reshape(noise.shape))
@@ -51,7 +57,8 @@ def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
         expected = precision.reshape(len(noise), -1) @ products.T
         ratio = (seen @ near) / (sparsity * expected @ near)
         variances *= ratio ** np.where(ratio < 1, 1.6, 1)  # fading is slow, so it is hastened
-    return (variances @ products).reshape(noise.shape)
+    # A wave that is seen makes its finer details likely, though they are too weak to be seen.
+    return ((variances + variances @ finer) @ products).reshape(noise.shape)
 
 
 def stretches(size: int) -> tuple[Array, Array]:

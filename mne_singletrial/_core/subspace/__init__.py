@@ -1,1 +1,1 @@
-"""Subspace regularization, whose coordinates the other per-channel methods share."""
+"""Subspace regularization. Its adaptive variant is the shared `linear` prior as it is."""

@@ -1,0 +1,79 @@
+"""The loop: M and E steps in turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import Array
+from .e_step import Expectations, Scores, e_step
+from .m_step import Statistics, overdispersion, update_prior, update_sources
+from .model import Observations, Prior, Sites, Sources
+
+PATIENCE = 15  # iterations, after which the E steps shorten, so that no trial hops between modes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """Where EM has got to."""
+
+    sources: Sources
+    prior: Prior
+    found: Expectations
+    scores: Scores
+    statistics: Statistics
+
+    @property
+    def sizes(self) -> Array:
+        """The sources' whitened norms."""
+        return np.sqrt(np.diagonal(self.scores.overlap, 0, 1, 2).real.sum(axis=0))
+
+    def change(self, before: "Solution") -> Array:
+        """Give how far each source's delays have moved, in widths, or its size has changed."""
+        moved = self.found.means - self.prior.mean - before.found.means + before.prior.mean
+        # The median ignores sharp posteriors that hop between two modes.
+        shift = np.median(abs(moved), axis=0)[::2] / self.sources.places.widths
+        return np.maximum(shift, abs(self.sizes - before.sizes) / (np.linalg.norm(self.sizes) + 1))
+
+
+@dataclass(frozen=True)
+class History:
+    """A number for each iteration."""
+
+    changes: list[float]  # of the named sources; see `Solution.change`
+    log_evidence: list[float]
+
+
+def expectation_maximisation(
+    seen: Observations,
+    sources: Sources,
+    named: Array,
+    start: Solution | None,
+    max_iter: int,
+    tol: float,
+) -> tuple[Solution, History]:
+    """Iterate, from the prior and the sites of ``start``, until the ``named`` sources settle."""
+    fft, clocks = sources.fft, sources.places.clocks
+    expected = Prior.expected(sources.places, named)
+    prior = start.prior if start else expected
+    sites = start.found.sites if start else Sites.empty(prior, fft, seen.events[:, clocks])
+    found = Expectations.of(sites, *sites.joint(prior), seen.weights, fft.omega)
+    last, history = None, History([], [])
+    for step in range(max_iter):
+        statistics = Statistics.of(seen, found)
+        sources = update_sources(sources, statistics, step)
+
+        own = sources.leverage(seen.precision) @ found.sites.phases
+        scores = Scores.of(seen, fft, sources.spectra, clocks, own)
+        length = 1 if step < PATIENCE else PATIENCE / (PATIENCE + step)
+        found, log_evidence = e_step(found, prior, scores, length)
+        prior = update_prior(prior, expected, found, overdispersion(prior, scores, found, clocks))
+
+        fit = Solution(
+            sources=sources, prior=prior, found=found, scores=scores, statistics=statistics
+        )
+        history.changes.append(float(fit.change(last)[named].max(initial=0)) if last else 1.0)
+        history.log_evidence.append(log_evidence)
+        if step >= 2 and history.changes[-1] <= tol:
+            break
+        last = fit
+    return fit, history

@@ -1,0 +1,237 @@
+"""The M step: the sources, the prior and the residual model, given the trials' posteriors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from .. import Array
+from ..bases import window_mask
+from ..fourier import FFTGrid
+from ..linear.directions import own_directions
+from ..linear.prior import Subspace, add_own_shapes, learn
+from ..noise.background import deviations
+from ..noise.whitening import NoiseModel
+from ..problem import Problem, Target
+from ..response.atoms import NO_ATOMS, Atoms, MapPosterior, initial_variances
+from ..response.smoothing import smooth_average
+from .e_step import Expectations, Scores
+from .model import Observations, Prior, Residual, Sources
+
+PRIOR_TRIALS, SD_TRIALS = 10, 2  # the trials that the expected correlations, and SDs, count for
+CARRIES = 4  # widths, within which a source carries atoms along
+SCALES = 5  # the factor by which they may be narrower or wider than it
+FADED = 0.03  # the share of an atom's prior that the data must determine, over all channels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistics:
+    """The expected sufficient statistics of the sources (Eq. 13)."""
+
+    sums: Array  # (n_freqs, n_sources, n_whitened), of the trials with each source's phases undone
+    moments: Array  # (n_freqs, n_sources, n_sources), of the phases
+    products: Array  # like moments, of the expected phases
+    precision: Array  # (n_freqs, n_whitened), of the noise
+
+    @classmethod
+    def of(cls, seen: Observations, found: Expectations) -> "Statistics":
+        """Sum over the trials."""
+        sums = found.sites.phases.conj() * seen.weights @ seen.data.mT
+        return cls(
+            sums=sums, moments=found.moments, products=found.products, precision=seen.precision
+        )
+
+
+def update_maps(sources: Sources, statistics: Statistics) -> Sources:
+    """Solve for every function's map (Eq. 14; Knuth's Eq. 16)."""
+    functions, n, moments = sources.functions, len(sources.shapes), statistics.moments
+    products = (functions.conj() @ moments @ functions.swapaxes(1, 2)).real
+    products[:, :n, :n] += (moments * sources.spectral_covariance).real
+    target = np.tensordot(statistics.sums, functions.conj(), ([0, 1], [0, 2])).real
+    normal, maps = np.tensordot(statistics.precision.T, products, 1), sources.maps
+    return replace(sources, maps=MapPosterior.solve(normal, target, maps.variances, maps.levels))
+
+
+def update_shapes(sources: Sources, statistics: Statistics) -> Sources:
+    """Solve for the waveshapes, all at once (Eq. 14; Knuth's Eq. 12)."""
+    basis, maps, n, moments = sources.basis, sources.maps, len(sources.shapes), statistics.moments
+    second = maps.covariance[:, :n] + maps.mean[:, :n, None] * maps.mean[:, None]
+    second = np.tensordot(statistics.precision, second, 1)
+    left = np.vecdot(maps.mean[:, :n].T, statistics.sums)
+    left -= (second @ sources.functions * moments).sum(axis=2)
+    slope = np.einsum("fki,fk->ki", basis[..., 1:].conj(), left).real - sources.shapes[:, 1:]
+    pairs = (second[..., :n] * moments).transpose(1, 2, 0)[:, :, None]
+    weighted = basis.conj().transpose(1, 2, 0)[:, None] * pairs
+    normal = (weighted @ basis.swapaxes(0, 1)).real.swapaxes(1, 2)[:, 1:, :, 1:]
+    covariance = np.linalg.inv(normal.reshape(slope.size, -1) + np.eye(slope.size))
+    step = np.pad((covariance @ slope.ravel()).reshape(n, -1), ((0, 0), (1, 0)))
+    covariance = np.pad(covariance.reshape(normal.shape), 2 * ((0, 0), (1, 0)))
+    return replace(sources, shapes=sources.shapes + step, shape_covariance=covariance)
+
+
+def update_relevance(sources: Sources) -> Sources:
+    """Learn the prior of the maps, and drop the atoms that have faded."""
+    maps, n = sources.maps, len(sources.shapes)
+    variances, levels = maps.relearn(linalg.block_diag(np.eye(n), sources.atoms.neighbours))
+    keep = maps.determined.sum(axis=0) * variances / maps.variances > FADED * len(levels)
+    # A waveshape that faded would leave its peak to an unnamed neighbour.
+    keep[:n], variances[:n] = True, np.maximum(variances, maps.variances)[:n]
+    covariance = maps.covariance[:, keep][..., keep]
+    maps = MapPosterior(maps.mean[:, keep], covariance, variances[keep], levels)
+    return replace(sources, atoms=sources.atoms[keep[n:]], owners=sources.owners[keep], maps=maps)
+
+
+def add_atoms(sources: Sources, statistics: Statistics) -> Sources:
+    """Take up the atoms that show in what the waveshapes leave. `update_maps` must follow."""
+    fft, places, precision = sources.fft, sources.places, statistics.precision
+    times, atoms, owners = fft.grid.times, NO_ATOMS, list(range(len(places)))
+    left = statistics.sums - statistics.moments @ sources.spectra * precision[:, None]
+    variances = [sources.maps.variances]
+    for index, (centre, width, clock) in enumerate(zip(*vars(places).values(), strict=True)):
+        start, stop = np.clip(centre + CARRIES * width * np.array([-1, 1]), *times[[0, -1]])
+        widest = min(SCALES * width, np.ptp(times) / 4)
+        near = Atoms.lattice(fft.grid, start, stop, width / SCALES, widest)
+        # A source reaches an atom as a wave of both their widths would.
+        lengths = np.hypot(places.widths, near.widths[:, None])
+        distance = abs(near.centres[:, None] - places.centres) / lengths
+        able = (places.clocks == clock) & (near.widths[:, None] >= places.widths / SCALES)
+        own = replace(near, clocks=near.clocks + clock)
+        own = own[np.where(able, distance, np.inf).argmin(axis=1) == index]
+        count = statistics.moments[:, index, index, None].real
+        functions = fft.gaussians(own.centres, own.widths)
+        found = initial_variances(functions, own.neighbours, count * precision, left[:, index])
+        atoms, owners = atoms + own[found > 0], owners + [index] * int(np.sum(found > 0))
+        variances.append(found[found > 0] / 2)
+    maps = replace(sources.maps, variances=np.concatenate(variances))
+    return replace(sources, atoms=atoms, owners=np.array(owners), maps=maps)
+
+
+def update_sources(sources: Sources, statistics: Statistics, step: int) -> Sources:
+    """Update the maps, then the waveshapes. Those have the first claim, so atoms join at step 1."""
+    if step:
+        sources = add_atoms(sources, statistics) if step == 1 else update_relevance(sources)
+    return update_shapes(update_maps(sources, statistics), statistics)
+
+
+def with_details(
+    sources: Sources,
+    statistics: Statistics,
+    noise: NoiseModel,
+    count: Array,
+    targets: dict[int, Target],
+) -> Array:
+    """Give the sources' spectra, each named one with what its own channel shows beyond it.
+
+    Waveshapes are learned from all channels, and miss sharp parts that few of them hold. The other
+    channels get what the noise's covariance lets one expect there. ``count`` is each source's
+    weighted sum of squared gains.
+    """
+    fft, spectra, precision = sources.fft, sources.spectra, statistics.precision
+    power = 1 / np.r_[precision[1:2], precision[1:]]
+    for index, target in sorted(targets.items()):
+        row = target.row @ noise.colourer
+        left = (statistics.sums - statistics.moments @ spectra * precision[:, None])[:, index]
+        # On this scale, its noise is that of a plain average.
+        scale = np.sqrt(count[index] * statistics.products[:, index, index].real + 1e-300)
+        aligned = fft.inverse(power * left @ row / scale)[None]
+        found = smooth_average(aligned, noise.at(target.row[None]), count[index], 1.0)[0]
+        found *= window_mask(fft.grid.times, np.array([target.window]))
+        spectra[:, index] += fft.transform(found) * power * row / (power @ row**2)[:, None]
+    return spectra
+
+
+def overdispersion(prior: Prior, scores: Scores, found: Expectations, clocks: Array) -> Array:
+    """Give the real variance of the filter that reads each delay, over its model's (Eq. 16).
+
+    The filter is applied to the residuals at all times, with the posterior's errors added back.
+    """
+    fft, products, phases = scores.fft, scores.overlap, found.sites.phases
+    delays, gains = prior.covariance[::2, ::2], prior.covariance[::2, 1::2]
+    filters = (gains - 1j * fft.omega[..., None] * delays) * phases.mean(axis=2)[:, None]
+    filters *= clocks == clocks[:, None]
+    left = scores.match - products @ phases
+    seen = left * scores.weights @ left.conj().mT
+    seen += products @ (found.moments - found.products).conj() @ products
+    real, modelled = (
+        np.sum(filters.conj() @ x * filters, axis=(0, 2)).real for x in (seen, products)
+    )
+    count = 2 * fft.grid.size / fft.size * abs(scores.events[0]).sum(axis=1)
+    return np.maximum(real / (count * modelled + 1e-300), 1)
+
+
+def update_prior(
+    prior: Prior, expected: Prior, found: Expectations, overdispersion: Array
+) -> Prior:
+    """Step toward the most probable prior, from the trials' posterior moments (Eq. 15).
+
+    In units of the present prior, the scatter that is seen and that which it predicts are equal
+    at the optimum, and their ratio is a far longer step than that of plain EM.
+    """
+    means, covariances = found.means, found.covariances
+    root, centre = np.linalg.cholesky(prior.covariance), means.mean(axis=0)
+    white, errors, eye = np.linalg.inv(root), means - centre, np.eye(len(centre))
+    ratio = np.diag(prior.covariance) / np.diag(expected.covariance)
+    sd = np.sqrt(ratio + (1 - ratio) * SD_TRIALS / PRIOR_TRIALS)
+    scatter = errors.T @ errors + PRIOR_TRIALS * sd * expected.covariance * sd[:, None]
+    predicted = (len(means) + PRIOR_TRIALS) * eye - white @ covariances.sum(axis=0) @ white.T
+    # Equal parts added to both keep the fixed point and damp the step.
+    values, vectors = np.linalg.eigh(predicted)
+    damping = 0.03 * len(means) + 1 + np.maximum(-2 * values, 0)
+    step = root @ (vectors / np.sqrt(values + damping) @ vectors.T)
+    covariance = step @ (white @ scatter @ white.T + vectors * damping @ vectors.T) @ step.T
+    centre[1::2] = 1  # the sources carry the scale
+    return Prior(mean=centre, covariance=covariance, overdispersion=overdispersion)
+
+
+def fit_residual(
+    problem: Problem,
+    basis: Array,
+    interference: Array,
+    residuals: Array,
+    posterior_sd: Array | None,
+) -> Residual:
+    """Model the channels' ``residuals``, around their plain average.
+
+    ``posterior_sd`` (n_channels, n_sources, n_times) holds the errors of the subtracted sources.
+    Without it none is subtracted yet, so there are no own shapes to look for.
+    """
+    background, average = problem.background, residuals.mean(axis=1)
+    noise, white = NoiseModel.fit(
+        background, basis, deviations(residuals), interference, posterior_sd
+    )
+    none, mean = white[:, :0].copy(), noise.whitener @ average
+    remainder = Subspace(mean, np.zeros(0), noise.temporal, none, none, none[..., 0])
+    if posterior_sd is not None:
+        mask = window_mask(problem.grid.times, problem.windows).sum(axis=0)
+        errors, given = (
+            np.tensordot(noise.whitener, posterior_sd, 1),
+            background.mix(noise.whitener),
+        )
+        remainder = add_own_shapes(remainder, white, given, mask, errors, noise.temporal)
+    power = min(remainder.coordinates(white)[1].mean(), white.shape[2] - 1)
+    return Residual(
+        noise=replace(noise, temporal=remainder.noise),
+        remainder=remainder,
+        power=power if background.refine else None,
+    )
+
+
+def update_remainder(
+    residual: Residual, problem: Problem, fft: FFTGrid, spectra: Array, phases: Array
+) -> Residual:
+    """Fit the remainder to what the finished sources leave. Its mean is what stands out there."""
+    data, noise, remainder = problem.trials.data, residual.noise, residual.remainder
+    average = fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
+    left = data.mean(axis=1) - noise.colourer @ average
+    mean = smooth_average(left, noise.at(np.eye(len(data))), data.shape[1])[0]
+    if len(some := np.flatnonzero(remainder.axes.any(axis=(1, 2)))):
+        white = np.tensordot(noise.whitener[some], data, 1) - fft.inverse(
+            spectra[..., some].mT @ phases
+        )
+        mask, white = window_mask(fft.grid.times, problem.windows).sum(axis=0), deviations(white)
+        own, none = remainder.pick(some), remainder.axes[:, :0]
+        own = learn(own, own_directions(own.noise, white, mask), own.noise, white)
+        remainder = replace(remainder, directions=none, axes=none, variances=none[..., 0]).updated(
+            some, own
+        )
+    return replace(residual, remainder=replace(remainder, mean=noise.whitener @ mean))

@@ -1,0 +1,209 @@
+"""Adaptive dVCA's model, and the form of its posterior. The equations are those of the manual.
+
+A trial is ``sum_k gain_k * source_k(t - delay_k) + remainder + noise`` (Eq. 1). A trial's
+parameters are ordered as ``(delay_0, gain_0, delay_1, gain_1, ...)``.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import Array
+from ..fourier import FFTGrid
+from ..linear.prior import Posterior, Subspace
+from ..noise.background import mix, trial_weights
+from ..noise.whitening import NoiseModel
+from ..problem import Trials
+from ..response.atoms import Atoms, MapPosterior
+from ..response.latency import GAIN_SD
+
+JITTER = 0.12  # of its latency: timing errors grow with the time that has passed
+WARP = 6  # sources are expected to move together over this many of their widths
+OWN_DELAY, OWN_GAIN = 0.002, 0.2  # the least shares of their variance that are a source's own
+LOOSE = 0.5  # the correlation that is left between the sources of two named components
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The distribution of delays (s) and gains over trials (Eq. 2)."""
+
+    mean: Array  # (2 * n_sources,)
+    covariance: Array
+    overdispersion: Array  # (n_sources,), the noise's variance next to each, over its model's
+
+    @classmethod
+    def expected(cls, atoms: Atoms, named: Array) -> "Prior":
+        """Expect a smooth warp of time, which the ``named`` sources follow more loosely (Eq. 3)."""
+        centres, widths, clocks = atoms.centres, atoms.widths, atoms.clocks
+        # A squared-exponential kernel whose length is a multiple of each source's width (Gibbs).
+        lengths = widths**2 + widths[:, None] ** 2
+        together = np.exp(-0.5 * ((centres - centres[:, None]) / WARP) ** 2 / lengths)
+        together *= np.sqrt(2 * widths * widths[:, None] / lengths) * (clocks == clocks[:, None])
+        if len(named):
+            group = together[np.sort(named)].argmax(axis=0)
+            together *= np.where(group == group[:, None], 1, LOOSE)
+        values, vectors = np.linalg.eigh(together)
+        covariance = np.zeros(2 * (2 * len(atoms),))
+        jitter = np.clip(JITTER * abs(centres), widths / 8, widths / 2)[:, None]
+        for first, (sd, own) in enumerate([(jitter, OWN_DELAY), (GAIN_SD, OWN_GAIN)]):
+            root = sd * vectors * np.sqrt(np.maximum(values, own))
+            covariance[first::2, first::2] = root @ root.T
+        mean = np.tile([0.0, 1.0], len(atoms))
+        return cls(mean=mean, covariance=covariance, overdispersion=np.ones(len(atoms)))
+
+    @property
+    def jitter(self) -> Array:
+        """The SDs of the delays."""
+        return np.sqrt(np.diag(self.covariance)[::2])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sites:
+    """Expectation propagation's Gaussian factor for each parameter of each trial (Eq. 7)."""
+
+    precision: Array  # (n_trials, 2 * n_sources)
+    shift: Array  # like precision: its product with the factor's mean
+    excess_variance: Array  # like precision: what a factor cannot hold, as of several modes
+    phases: Array  # (n_freqs, n_sources, n_trials), expected gain times phase factor
+    power: Array  # (n_sources, n_trials), expected squared gain
+
+    @classmethod
+    def empty(cls, prior: Prior, fft: FFTGrid, events: Array) -> "Sites":
+        """Give every trial the prior. See `Scores` for ``events``."""
+        blur = fft.phases(prior.mean[::2]) * np.exp(-0.5 * (fft.omega * prior.jitter) ** 2)
+        none = np.zeros((events.shape[2], len(prior.mean)))
+        return cls(
+            precision=none,
+            shift=none,
+            excess_variance=none,
+            phases=blur[..., None] * events,
+            power=(1 + np.diag(prior.covariance)[1::2, None]) * abs(events[0]),
+        )
+
+    def joint(self, prior: Prior) -> tuple[Array, Array]:
+        """Combine the factors with the prior, into each trial's mean and covariance (Eq. 7)."""
+        inverse = np.linalg.inv(prior.covariance)
+        covariance = np.linalg.inv(inverse + self.precision[..., None] * np.eye(len(inverse)))
+        return np.vecdot(covariance, (inverse @ prior.mean + self.shift)[:, None]), covariance
+
+    def covariance(self, prior: Prior, information: Array) -> Array:
+        """Give the full covariances, in which overlapping sources can trade places (Eq. 11)."""
+        scale = np.sqrt(self.precision / (np.diag(information) + 1e-300))
+        precision = scale[..., None] * information * scale[:, None]
+        covariance = np.linalg.inv(np.linalg.inv(prior.covariance) + precision)
+        follow = covariance / np.diagonal(covariance, 0, 1, 2)[:, None]
+        return covariance + follow * self.excess_variance[:, None] @ follow.swapaxes(1, 2)
+
+    def recall(self, fitted: "Sites", seen: Array) -> "Sites":
+        """Take over the sites of the ``fitted`` trials at ``seen``, where that is not -1."""
+        new = seen < 0
+        return Sites(
+            precision=np.where(new[:, None], self.precision, fitted.precision[seen]),
+            shift=np.where(new[:, None], self.shift, fitted.shift[seen]),
+            excess_variance=np.where(
+                new[:, None], self.excess_variance, fitted.excess_variance[seen]
+            ),
+            phases=np.where(new, self.phases, fitted.phases[..., seen]),
+            power=np.where(new, self.power, fitted.power[..., seen]),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """The posterior of the sources' waveforms (Eq. 4), each a sum of functions times maps.
+
+    The first functions are the sources' waveshapes: the paper's rank-one model. The others are
+    atoms, which hold what those leave of the response and move with the nearest source.
+    """
+
+    fft: FFTGrid
+    places: Atoms  # the Gaussian that each waveshape departs from
+    basis: Array  # (n_freqs, n_sources, n_basis): that Gaussian, then the departures at their SD
+    shapes: Array  # (n_sources, n_basis), on that basis; the first is 1
+    shape_covariance: Array  # (n_sources, n_basis, n_sources, n_basis)
+    atoms: Atoms
+    owners: Array  # (n_functions,), the source that each moves with
+    maps: MapPosterior
+
+    @property
+    def functions(self) -> Array:
+        """The functions' spectra, each under its source, (n_freqs, n_functions, n_sources)."""
+        shapes = (self.basis * self.shapes).sum(axis=2)
+        functions = np.c_[shapes, self.fft.gaussians(self.atoms.centres, self.atoms.widths)]
+        return functions[..., None] * np.eye(len(self.shapes))[self.owners]
+
+    @property
+    def spectra(self) -> Array:
+        """The sources in a trial without delay, (n_freqs, n_sources, n_whitened)."""
+        return self.functions.swapaxes(1, 2) @ self.maps.mean.T
+
+    @property
+    def spectral_covariance(self) -> Array:
+        """The covariance of the waveshapes' spectra, (n_freqs, n_sources, n_sources)."""
+        half = self.basis.conj().swapaxes(0, 1)[:, None] @ self.shape_covariance.swapaxes(1, 2)
+        return (half.transpose(2, 0, 1, 3) * self.basis[:, None]).sum(axis=3)
+
+    def leverage(self, precision: Array) -> Array:
+        """Give the `overlap` of the sources' errors, which leaves a trial out of them (Eq. 9)."""
+        functions, maps = self.functions, self.maps.mean[:, : len(self.shapes)]
+        covariance = np.tensordot(precision, self.maps.covariance, 1)
+        leverage = functions.conj().swapaxes(1, 2) @ (covariance @ functions)
+        return leverage + self.spectral_covariance * (maps.T * precision[:, None] @ maps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Residual:
+    """What the sources leave: noise, and a remainder that does not move (Eq. 5)."""
+
+    noise: NoiseModel
+    remainder: Subspace  # its mean, and the shapes that single trials have of their own
+    power: float | None  # see `trial_weights`
+
+    def posterior(self, residuals: Array, present: Array) -> Posterior:
+        """Infer the remainder, and each trial's noise precision (Eq. 6), from whitened trials."""
+        scores, power = self.remainder.coordinates(residuals - self.remainder.mean[:, None])
+        weights = self.noise.efficiency * trial_weights(power.mean(axis=0), self.power)
+        return self.remainder.shrink(scores, (present[:, None] * weights)[None])
+
+    def weigh(self, trials: Trials, fft: FFTGrid, expected: Array) -> "Observations":
+        """Whiten and weigh the trials. Their spectra are padded with the ``expected`` ones."""
+        residuals = mix(self.noise.whitener, trials.data)
+        residuals -= fft.inverse(expected)
+        data = fft.solve(self.noise.temporal, residuals)
+        precision = fft.precision(self.noise.temporal)
+        data += expected * precision[..., None]
+        weights = self.posterior(residuals, trials.present).weights[0, :, 0]
+        return Observations(
+            data=data, precision=precision, weights=weights, events=fft.event_phases(trials.delays)
+        )
+
+    def around(self, mean: Array) -> "Residual":
+        """Give the remainder another mean."""
+        return replace(self, remainder=replace(self.remainder, mean=mean))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observations:
+    """The trials, as the likelihood takes them."""
+
+    data: Array  # (n_freqs, n_whitened, n_trials), times the precision
+    precision: Array  # (n_freqs, n_whitened), of the noise
+    weights: Array  # (n_trials,), each trial's relative precision (Eq. 6)
+    events: Array  # (n_freqs, n_clocks, n_trials), each event's phase factor; 0 with none
+
+
+def superpose(spectra: Array, phases: Array) -> Array:
+    """Sum sources (n_freqs, n_sources, n_rows) that vary as (n_freqs, n_sources, n_trials)."""
+    return spectra.swapaxes(1, 2) @ phases
+
+
+def overlap(spectra: Array, precision: Array) -> Array:
+    """Give the sources' whitened inner products, (n_freqs, n_sources, n_sources) (Eq. 8)."""
+    return (spectra.conj() * precision[:, None]) @ spectra.swapaxes(1, 2)
+
+
+def source_information(overlap: Array, omega: Array) -> Array:
+    """Give the Fisher information on delays and gains, from the sources' `overlap` (Eq. 11)."""
+    changes = np.c_[-1j * omega, np.ones(len(omega))]
+    information = np.einsum("fa,fkl,fb->kalb", changes.conj(), overlap, changes).real
+    return information.reshape(2 * (2 * overlap.shape[1],))

@@ -1,0 +1,245 @@
+"""From the sources to a named peak: the one that its channel would show without noise (Eq. 17)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
+
+from .. import Array
+from ..bases import advance, rebase
+from ..fourier import FFTGrid
+from ..linear.detector import Detector
+from ..linear.prior import Posterior
+from ..noise.background import mix
+from ..problem import Moments, Peak, Target, Trials
+from ..response.draws import N_SHARED, factor, fix_signs, score_draws, standard_draws, window_times
+from ..response.measures import Measures, reader
+from ..response.peaks import maximum
+from ..response.smoothing import error_covariance, error_variance
+from ..statistics.regression import Evidence
+from .e_step import Scores
+from .em import Solution
+from .model import Prior, Residual, Sources
+
+UNDERSTATED = 2  # the sources' real error variance, over that under a prior learned from them
+FINE = 16  # delays are rounded to this many parts of the step between the window's times
+MAX_DRAWN = 8  # sources, which take two numbers of a draw each
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """What a fit has learned, as far as new trials need it."""
+
+    fft: FFTGrid
+    sources: Array  # (n_freqs, n_sources, n_whitened)
+    clocks: Array  # (n_sources,)
+    prior: Prior
+    information: Array  # see `Scores.information`
+    residual: Residual
+    baseline: Array  # (n_times,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialPosterior:
+    """The posterior of some trials."""
+
+    trials: Trials
+    phases: Array  # see `Sites`
+    means: Array  # (n_trials, 2 * n_sources), of delays and gains
+    covariances: Array  # (n_trials, 2 * n_sources, 2 * n_sources)
+    remainder: Posterior
+    signal: Array  # (n_whitened, n_trials, n_times), the sources and the remainder
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeakReadout:
+    """The model at a target's channel, less the other named waveshapes and the other clocks."""
+
+    target: Target
+    detector: Detector  # of the channel alone
+    spectra: Array  # (n_freqs, n_sources)
+    errors: Array  # (n_freqs, n_sources, n_errors), which all trials share
+    fixed_errors: Array  # (n_errors, n_window_times), the part of them that does not move
+    variance: Array  # (n_times,), that they give the trace
+    members: Array  # (n_sources,), masks those that make up the peak
+    coupling: Array  # (n_channels,), their sum there
+    waveshape: Array  # (n_freqs,), and at the channel, relative to that
+    share: float  # of the trials that hold the peak
+    snr: float
+    log_odds: Array  # (n_fitted,), see `Peak`
+
+    def detect(self, scores: Scores, phases: Array, prior: Prior) -> Array:
+        """Give each trial's log odds of holding the peak."""
+        likelihood = scores.together(self.members, phases, prior)
+        return likelihood.log_odds(0.0, prior.jitter[self.members].mean(), self.share)
+
+    def measure(self, model: Parameters, posterior: TrialPosterior) -> tuple[Measures, Array]:
+        """Measure draws of the signal in the window; also give the latency's gradient."""
+        fft, target, prior, rest = model.fft, self.target, model.prior, posterior.remainder
+        row, numbers = target.row @ model.residual.noise.colourer, standard_draws()
+        times, shared = window_times(target.window, fft.grid), numbers[:, -self.errors.shape[2] :]
+        spectra = self.spectra[..., None] + target.sign * self.errors @ shared.T
+        read = (fft.grid.interpolator(times) - model.baseline[:, None]) * (target.clock == 0)
+        fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors
+
+        typical = fft.phases(prior.mean[::2])
+        size = np.ptp(fft.at(self.spectra * typical, times), axis=1)
+        drawn = np.sort(np.argsort(-size)[:MAX_DRAWN])
+        pairs = np.c_[2 * drawn, 2 * drawn + 1].ravel()
+        roots = np.linalg.cholesky(posterior.covariances[:, pairs][..., pairs])
+        values = posterior.means[:, pairs] + np.inner(numbers[:, : len(pairs)], roots)
+        # Each source is tabulated once for each draw, and the trials look their delays up.
+        step = (times[1] - times[0]) / FINE
+        steps = np.round(-values[..., ::2] / step).astype(int)
+        lattice = times[0] + step * np.arange(steps.min(), steps.max() + FINE * len(times))
+        table = fft.at(spectra[:, drawn], lattice)
+        table = sliding_window_view(table, FINE * (len(times) - 1) + 1, axis=-1)[..., ::FINE]
+
+        axes = (row[:, None, None] * rest.axes @ read).reshape(-1, len(times))
+        scores, variances = np.hstack(list(rest.scores)), np.hstack(list(rest.variances))
+        own, kept = score_draws(axes, scores, variances, len(pairs), target.sign)
+        undrawn = np.delete(scores, kept, axis=1) @ np.delete(axes, kept, axis=0)
+
+        def draws() -> Iterator[Array]:
+            for d, at in enumerate(steps - steps.min()):
+                moving = values[d, :, None, 1::2] @ table[np.arange(len(drawn)), d, at]
+                yield moving[:, 0] + fixed[d] + undrawn + own[d] @ axes[kept]
+
+        own_prior = np.diag(model.residual.remainder.variances.ravel()[kept])
+        measures = Measures.of_draws(
+            draws(),
+            fft.at((spectra * typical[..., None]).sum(axis=1), times) + fixed,
+            np.concatenate([values - prior.mean[pairs], own], axis=2),
+            linalg.block_diag(prior.covariance[np.ix_(pairs, pairs)], own_prior),
+            target,
+            fft.grid,
+        )
+        return measures, np.bincount(pairs, measures.gradient[: len(pairs)], len(prior.mean))
+
+    def trace(self, model: Parameters, posterior: TrialPosterior) -> Moments:
+        """Give the posterior of the whole signal at the channel."""
+        fft, phases, rest = model.fft, posterior.phases, posterior.remainder
+        row = self.target.row @ model.residual.noise.colourer
+        # To first order, the error of a gain acts along a wave, and of a delay along its slope.
+        sd = np.sqrt(np.diagonal(posterior.covariances, 0, 1, 2)).T
+        changes = 1j * fft.omega[..., None] * phases, phases / (abs(phases) + 1e-150)
+        sources = (model.sources @ row)[..., None]
+        variance = mix(row**2, rest.variances @ rest.axes**2) + sum(
+            (fft.inverse(sources * x * sd[i::2]) ** 2).sum(axis=0) for i, x in enumerate(changes)
+        )
+        return Moments(rebase(mix(row, posterior.signal), model.baseline), variance, self.variance)
+
+    def read(
+        self, model: Parameters, posterior: TrialPosterior, log_odds: Array
+    ) -> tuple[Peak, Array, Array]:
+        """Give the peak's posterior, the latencies to report, and its own trials."""
+        target, grid, prior = self.target, model.fft.grid, model.prior
+        (measures, gradient), trace = self.measure(model, posterior), self.trace(model, posterior)
+        residuals = rebase(mix(target.row, posterior.trials.data), model.baseline) - trace.mean
+        if target.clock:
+            delays = posterior.trials.delays[:, target.clock]
+            residuals = advance(residuals, grid, np.nan_to_num(delays))
+        weights = posterior.remainder.weights[0, :, 0] / model.residual.noise.efficiency
+        read = reader(target, grid, self.detector.width) - model.baseline[:, None]
+
+        # What is not linear in the parameters, as a switch between two peaks, is taken as seen.
+        errors, latency = posterior.means - prior.mean, measures.latency
+        evidence = Evidence.of_posterior(errors, posterior.covariances, prior.covariance, gradient)
+        nonlinear = latency.mean - latency.mean.mean() - errors @ gradient
+        peak = Peak(
+            latency=latency,
+            amplitude=measures.amplitude,
+            trace=trace,
+            log_odds=log_odds,
+            snr=self.snr,
+            p=self.detector.p,
+            noise=self.detector.noise.acov[0],
+            unshrunk=measures.unshrunk(residuals, self.detector.noise, weights, read),
+            evidence=evidence.plus(nonlinear, prior.jitter[self.members].mean()),
+        )
+        own = self.members * (model.sources @ (target.row @ model.residual.noise.colourer))
+        wave = model.fft.inverse((own[:, None] @ posterior.phases)[:, 0])
+        return peak, measures.reported, wave / (target.row @ self.coupling + 1e-300)
+
+
+def at_channel(sources: Sources, row: Array, used: Array) -> tuple[Array, Array]:
+    """Give the ``used`` functions at a channel, (n_freqs, n_sources), and their errors.
+
+    The errors, (n_freqs, n_sources, n_errors), are independent, and each is one SD long.
+    """
+    n, functions = len(sources.shapes), sources.functions.swapaxes(1, 2) * used
+    mean = row @ sources.maps.mean
+    shapes = (sources.basis * (mean * used)[:n, None])[:, None] * np.eye(n)[..., None]
+    of_maps = np.tensordot(row**2, sources.maps.covariance, 1)
+    of_shapes = sources.shape_covariance.reshape(sources.shapes.size, -1)
+    errors = (
+        functions @ factor(of_maps, len(of_maps)).T,
+        shapes.reshape(len(shapes), n, -1) @ factor(of_shapes, len(of_shapes)).T,
+    )
+    return functions @ mean, np.concatenate(errors, axis=2)
+
+
+def fit_readout(
+    target: Target,
+    detector: Detector,
+    mean_error: Array,
+    index: int,
+    named: Array,
+    model: Parameters,
+    fit: Solution,
+) -> PeakReadout:
+    """Prepare to read a target, whose own source at ``index`` is one of the ``named``.
+
+    The sources borrow their shapes from all channels, which may not suit this one. So the
+    ``mean_error`` of the channel's own smoothed average is added to theirs.
+    """
+    fft, grid, colourer = model.fft, model.fft.grid, model.residual.noise.colourer
+    sources, scores, phases = fit.sources, fit.scores, fit.found.sites.phases
+    typical, row = fft.phases(model.prior.mean[::2]), target.row @ colourer
+    own, baseline = model.clocks == target.clock, model.baseline * (target.clock == 0)
+    used = own[sources.owners]
+    used[named[named != index]] = False
+    spectra, errors = at_channel(sources, row, used)
+    spectra[:, index] += (model.sources - sources.spectra)[:, index] @ row  # its details
+    errors *= np.sqrt(UNDERSTATED)
+    for values in spectra[..., None], errors:
+        values[0] -= fft.size * fft.inverse(values * typical[..., None]) @ baseline
+
+    # The peak of a typical trial is made of its own source, and of unnamed ones near their top.
+    times, parts = window_times(target.window, grid), model.sources * typical[..., None]
+    read = grid.interpolator(times) - baseline[:, None]
+    trace = fft.at((spectra * typical).sum(axis=1), times)
+    trace += row @ model.residual.remainder.mean @ read * (target.clock == 0)
+    peak = maximum(target.sign * trace, times)[0][None]
+    at_peak = fft.at(parts, peak)[..., 0]
+    members = own & (target.sign * at_peak @ row > abs(fft.inverse(parts @ row)).max(axis=1) / 2)
+    bends = target.sign * fft.at(fft.omega**2 * (parts @ row), peak)[:, 0] * own
+    if 4 * bends @ (members | (np.arange(len(own)) == index)) < bends.sum():
+        members |= bends > bends.max() / 2  # it is only the gap between these
+    members[named] = named == index
+    coupling = colourer @ (members @ at_peak)
+
+    # Only the few largest of the shared errors are drawn.
+    moving = (errors * typical[..., None]).sum(axis=1)
+    fixed = factor(error_covariance(mean_error, read), len(times))
+    both = np.r_[fft.at(moving, times), fixed]
+    main = fix_signs(np.linalg.svd(both, full_matrices=False)[2][:N_SHARED]) @ both.T
+    main /= np.linalg.norm(main, axis=1, keepdims=True) + 1e-300
+    likelihood = scores.together(members, phases, model.prior)
+    readout = PeakReadout(
+        target=target,
+        detector=detector,
+        spectra=spectra,
+        errors=errors @ main[:, : errors.shape[2]].T,
+        fixed_errors=main[:, errors.shape[2] :] @ fixed,
+        variance=(fft.inverse(moving) ** 2).sum(axis=0) + error_variance(mean_error, baseline),
+        members=members,
+        coupling=coupling,
+        waveshape=parts @ row @ members / (target.row @ coupling + 1e-300),
+        share=likelihood.share(0.0, model.prior.jitter[members].mean()),
+        snr=float(np.sqrt(np.median(likelihood.energy))),
+        log_odds=np.zeros(0),
+    )
+    return replace(readout, log_odds=readout.detect(scores, phases, model.prior))

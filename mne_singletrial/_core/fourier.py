@@ -1,0 +1,85 @@
+"""Trials as spectra, in which a delay is a phase and the noise's precision a weight.
+
+Frequency is the first axis. The padding is filled with what the model expects there, so that
+inner products are those of the epoch alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from . import Array
+from .bases import SMALL_MATRIX, Grid
+from .noise.autoregression import MEMORY, Noise
+
+
+@dataclass(frozen=True)
+class FFTGrid:
+    """A grid, padded to ``size`` samples."""
+
+    grid: Grid
+    size: int  # odd: a delay has no meaning at the Nyquist frequency
+
+    @classmethod
+    def around(cls, grid: Grid, overhang: float) -> "FFTGrid":
+        """Leave room for the noise to forget, and for waves ``overhang`` seconds past the ends."""
+        size = fft.next_fast_len(grid.size + MEMORY + 1 + int(overhang / grid.step))
+        while size % 2 == 0:
+            size = fft.next_fast_len(size + 1)
+        return cls(grid, size)
+
+    @cached_property
+    def omega(self) -> Array:
+        """The angular frequencies, shape (n_freqs, 1)."""
+        return 2 * np.pi * fft.rfftfreq(self.size, self.grid.step)[:, None]
+
+    def phases(self, delays: Array) -> Array:
+        """Give the factors (n_freqs, *delays.shape) that delay a spectrum."""
+        factors = np.ones((len(self.omega), *np.shape(delays)), complex)
+        factors[1:] = np.exp(-1j * self.omega[1, 0] * delays)
+        return factors.cumprod(axis=0)
+
+    def event_phases(self, delays: Array) -> Array:
+        """Give the factors (n_freqs, n_clocks, n_trials) that move a wave to its event, or 0."""
+        return self.phases(np.nan_to_num(delays.T)) * np.isfinite(delays.T)
+
+    def gaussians(self, centres: Array, widths: Array) -> Array:
+        """Give the spectra (n_freqs, n_gaussians) of Gaussians of height 1."""
+        area = np.sqrt(2 * np.pi) * widths / self.grid.step
+        size = area * np.exp(-0.5 * np.minimum((self.omega * widths) ** 2, 200))
+        return size * self.phases(centres - self.grid.start)
+
+    def at(self, spectra: Array, times: Array) -> Array:
+        """Evaluate spectra (n_freqs, ...) at any times, shape (..., n_times)."""
+        waves = self.phases(times - self.grid.start) * np.where(self.omega, 2, 1) / self.size
+        a, b = (np.concatenate([x.real, x.imag]) for x in (spectra, waves))
+        return np.tensordot(a, b, (0, 0))
+
+    def inverse(self, spectra: Array) -> Array:
+        """Evaluate spectra (n_freqs, ...) on the grid, shape (..., n_times)."""
+        return fft.irfft(np.moveaxis(spectra, 0, -1), self.size)[..., : self.grid.size]
+
+    def transform(self, rows: Array) -> Array:
+        """Give the spectra (n_freqs, ...) of rows on the grid, with zeros in the padding."""
+        return np.moveaxis(fft.rfft(rows, self.size), -1, 0)
+
+    def periodic(self, rows: Array) -> Array:
+        """Give the spectra (n_freqs, n_rows) of rows, continued straight back to their start."""
+        line = np.linspace(rows[:, -1], rows[:, 0], self.size - self.grid.size + 2)[1:-1].T
+        return fft.rfft(np.c_[rows, line]).T
+
+    def precision(self, noise: Noise) -> Array:
+        """Give the weights (n_freqs, n_channels) of an inner product; an offset has none."""
+        return 2 / self.size * noise.precision(self.size).T * (self.omega > 0)
+
+    def solve(self, noise: Noise, rows: Array) -> Array:
+        """Give the spectra (n_freqs, n_channels, n_rows) of ``rows`` times the precision."""
+        if self.size * self.grid.size > SMALL_MATRIX or rows.shape[1] < self.size:
+            return np.ascontiguousarray(self.transform(noise.solve(rows))) * (2 / self.size)
+        # With many short rows, one product does both steps.
+        waves = 2 / self.size * self.phases(self.grid.times - self.grid.start)
+        waves = np.stack([waves.real, waves.imag], axis=1).reshape(1, -1, self.grid.size)
+        spectra = rows @ noise.solve(waves.repeat(len(rows), axis=0)).swapaxes(1, 2)
+        return np.ascontiguousarray(np.moveaxis(spectra.view(complex), -1, 0))

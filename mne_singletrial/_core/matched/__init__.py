@@ -1,0 +1,1 @@
+"""Matched filters, which read contrasts and templates."""

@@ -1,0 +1,205 @@
+"""A trial's latency and amplitude, as functions of its waveform in the window."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from .. import Array
+from ..bases import Grid
+from ..noise.autoregression import Noise, extend
+from ..problem import Linear, Moments, Target
+from .draws import window_times
+from .peaks import fractional_area, maximum, onset
+
+AMPLITUDES = "peak", "mean", "peak_to_peak"
+LATENCIES = "peak", "onset", "area"
+MEDIAN_SQUARE = 0.455  # of a standard normal value
+OUTSIDE = 0.75  # the share of draws at an end of the window, above which the peak is beyond it
+SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths
+
+
+def measure(values: Array, times: Array, target: Target) -> Array:
+    """Give the latency, amplitude, peak time and trough time (4, n_rows) of rows of ``values``.
+
+    Peak and trough are the extremes with and against the target's sign.
+    """
+    upright = target.sign * values
+    peak, height = maximum(upright, times)
+    latency, amplitude, trough = peak, target.sign * height, peak
+    if target.amplitude == "mean":
+        amplitude = values.mean(axis=1)
+    elif target.amplitude == "peak_to_peak":
+        trough, depth = maximum(-upright, times)
+        amplitude = height + depth
+    if target.latency == "onset":
+        latency = onset(upright, times)
+    elif target.latency == "area":
+        latency = fractional_area(upright, times, 0.5)[0]
+    return np.array([latency, amplitude, peak, trough])
+
+
+def draw_weights(found: Array, times: Array, target: Target) -> Array:
+    """Weigh draws (n_draws, 2, n_trials) of latency and amplitude, from their `measure`.
+
+    A draw that is highest at an end of the window has found another peak. For a measure of the
+    peak, it counts only where nearly all draws have. An undefined measure does not count.
+    """
+    depth = np.minimum(found[:, 2] - times[0], times[-1] - found[:, 2]) / np.ptp(times)
+    interior = np.minimum(10 * depth, 1) ** 2 + 0.005
+    of_peak = np.array([[target.latency == "peak"], [target.amplitude == "peak"]])
+    weights = np.where(of_peak, interior[:, None], 1) * np.isfinite(found[:, :2])
+    return weights / (weights.sum(axis=0) + 1e-300)
+
+
+def moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the weighted mean and variance over the first axis."""
+    values = np.nan_to_num(values)
+    mean = (weights * values).sum(axis=0)
+    return mean, (weights * (values - mean) ** 2).sum(axis=0)
+
+
+def interpolation(at: Array, weights: Array, times: Array) -> Array:
+    """Give filters (n_trials, n_times) that average a trial over draws of a time ``at``."""
+    position = (at - times[0]) / (times[1] - times[0])
+    nearest = np.clip(np.round(position), 1, len(times) - 2).astype(int)
+    u, index = position - nearest, nearest + len(times) * np.arange(at.shape[1])
+    parabola = np.array([u * (u - 1) / 2, 1 - u**2, u * (u + 1) / 2]) * weights
+    index = index + np.arange(-1, 2)[:, None, None]
+    return np.bincount(index.ravel(), parabola.ravel(), at.shape[1] * len(times)).reshape(
+        -1, len(times)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measures:
+    """The posterior of a target's measures in each trial."""
+
+    latency: Moments
+    amplitude: Moments
+    reported: Array  # (n_trials,), the latency; at an end of the window, or NaN, if most draws are
+    gradient: Array  # (n_parameters,), of the latency
+    filters: Array  # (n_trials, n_window_times), the amplitude's expected gradient on the waveform
+    mean: Array  # like filters, the waveform
+
+    @classmethod
+    def of_draws(
+        cls,
+        draws: Iterable[Array],
+        typical: Array,
+        parameters: Array,
+        prior: Array,
+        target: Target,
+        grid: Grid,
+    ) -> "Measures":
+        """Measure draws of the waveforms at the `window_times`.
+
+        Parameters
+        ----------
+        draws : iterable of ndarray, shape (n_trials, n_window_times)
+            From each trial's posterior.
+        typical : ndarray, shape (n_draws, n_window_times)
+            Of a typical trial, with only the error that all trials share.
+        parameters : ndarray, shape (n_draws, n_trials, n_parameters)
+            What made the draws, counted from the mean of its prior.
+        prior : ndarray, shape (n_parameters, n_parameters)
+            That prior's covariance.
+        target, grid
+            What to measure, and the grid of the trials.
+        """
+        times, total, rows = window_times(target.window, grid), np.zeros(1), []
+        for draw in draws:
+            total = total + draw
+            rows.append(measure(draw, times, target))
+        found, common = np.array(rows), measure(typical, times, target).T[..., None]
+        weights = draw_weights(found, times, target)
+        mean, variance = moments(found[:, :2], weights)
+        shared = moments(common[:, :2], draw_weights(common, times, target))[1]
+        shared = np.minimum(shared, variance)
+
+        over_trials = (weights / (weights.sum(axis=2, keepdims=True) + 1e-300)).T
+        spreads = np.sqrt(moments(found[:, :2].T, over_trials)[1])
+        scale_errors = spreads.std(axis=1) / (spreads.mean(axis=1) + 1e-300)
+        # Statistical linearisation: the regression of each measure on the parameters.
+        gradients = [slopes(parameters, found[:, i], weights[:, i], prior) for i in (0, 1)]
+        latency, amplitude = (
+            Moments(
+                mean[i],
+                variance[i] - shared[i],
+                shared[i],
+                along(parameters, x, prior, scale_errors[i]),
+            )
+            for i, x in enumerate(gradients)
+        )
+        beyond = [np.mean(found[:, 0] == end, axis=0) > OUTSIDE for end in times[[0, -1]]]
+        undefined = np.isnan(found[:, 0]).mean(axis=0) > OUTSIDE
+        filters = interpolation(found[:, 2], weights[:, 1], times)
+        if target.amplitude == "mean":
+            filters = np.full_like(filters, 1 / len(times))
+        elif target.amplitude == "peak_to_peak":
+            filters = target.sign * (filters - interpolation(found[:, 3], weights[:, 1], times))
+        return cls(
+            latency=latency,
+            amplitude=amplitude,
+            reported=np.select([undefined, *beyond], [np.nan, *times[[0, -1]]], mean[0]),
+            gradient=gradients[0],
+            filters=filters,
+            mean=total / len(found),
+        )
+
+    def with_linear(self, other: "Measures") -> "Measures":
+        """Take the linear parts from another posterior of the same trials."""
+        latency = replace(self.latency, linear=other.latency.linear)
+        return replace(
+            self, latency=latency, amplitude=replace(self.amplitude, linear=other.amplitude.linear)
+        )
+
+    def unshrunk(self, residuals: Array, noise: Noise, weights: Array, read: Array) -> Moments:
+        """Read each trial itself where its posterior puts the amplitude.
+
+        That is the estimate plus its ``residuals`` (n_trials, n_times), which a `reader` takes to
+        the window. No other channel or time is used, so an effect may have any map and course.
+        ``weights`` are the trials' noise precisions.
+        """
+        filters = self.filters @ read.T
+        mean = np.vecdot(self.filters, self.mean) + np.vecdot(filters, residuals)
+        variance = filtered_variance(filters, noise) / np.maximum(weights, 1e-12)
+        # Without a baseline, the trials' offsets count too, and may exceed the noise's model.
+        level = filtered_variance(np.full((1, noise.size), 1 / noise.size), noise)[0]
+        offsets = max(
+            np.median((residuals.mean(axis=1) - residuals.mean()) ** 2) / MEDIAN_SQUARE - level, 0
+        )
+        return Moments(mean, variance + offsets * filters.sum(axis=1) ** 2)
+
+
+def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> Array:
+    """Regress ``values`` on ``parameters`` over all draws and trials."""
+    sd = np.sqrt(np.diag(prior)) + 1e-150
+    design = np.c_[np.ones(values.size), (parameters / sd).reshape(values.size, -1)]
+    weighted = design.T * weights.ravel()
+    normal = np.linalg.pinv(weighted @ design, hermitian=True)
+    return (normal @ (weighted @ np.nan_to_num(values).ravel()))[1:] / sd
+
+
+def along(parameters: Array, gradient: Array, prior: Array, scale_error: float) -> Linear:
+    """Give the posterior of a weighted sum of the parameters, from their draws."""
+    values = parameters @ gradient
+    return Linear(
+        values.mean(axis=0), values.var(axis=0), float(gradient @ prior @ gradient), scale_error
+    )
+
+
+def reader(target: Target, grid: Grid, width: float) -> Array:
+    """Give the matrix (n_times, n_window_times) that reads residuals at a peak of ``width``."""
+    sd = SMOOTHING * width * (target.amplitude != "mean")
+    gains = np.exp(-0.5 * (np.pi * np.arange(grid.size) / (grid.size * grid.step) * sd) ** 2)
+    gains *= np.hypot(1, sd / width)  # what smoothing takes of the peak's height
+    cosines = fft.dct(grid.interpolator(window_times(target.window, grid)), axis=0)
+    return fft.idct(gains[:, None] * cosines, axis=0)
+
+
+def filtered_variance(filters: Array, noise: Noise) -> Array:
+    """Give the variance of one channel's ``noise`` under each of ``filters`` (n_rows, n_times)."""
+    acov = extend(noise.acov, size := filters.shape[1])[0]
+    return fft.irfft(abs(fft.rfft(filters, 2 * size)) ** 2)[:, :size] @ np.r_[acov[0], 2 * acov[1:]]

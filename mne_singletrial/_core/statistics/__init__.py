@@ -1,0 +1,1 @@
+"""Effects and spreads, from what each trial says of a measure."""

@@ -1,0 +1,138 @@
+"""The container: HDF5 with a checksum, a JSON structure and named arrays."""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import h5py
+import numpy as np
+
+from .._core import Array
+from .._version import __version__
+
+FORMAT = 2
+TITLE = "mne_singletrial"
+HEADER = 512  # bytes before the HDF5 data, which HDF5 leaves to its user
+MARK = b"mne_singletrial sha256 "
+INFLATION = 100  # what a file may declare, relative to its size; only format 1 compressed its text
+READERS = {"model": "read_model", "noise_cov": "read_noise_cov"}
+Content = TypeVar("Content")
+
+
+def header(digest: str) -> bytes:
+    """Give the first bytes of a file whose others have this SHA-256."""
+    return (MARK + digest.encode() + b"\n").ljust(HEADER, b"\0")
+
+
+def write_file(
+    fname: str | PathLike[str],
+    content: str,
+    structure: Any,
+    arrays: dict[str, Array],
+    overwrite: bool,
+) -> None:
+    """Write a file whole or not at all."""
+    path = Path(fname).expanduser().resolve()  # a link keeps pointing at the new file
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file name, as in 'name-mst.h5'.")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists. Pass overwrite=True to replace it.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"{path} is read-only. Give another name, or make it writable.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Make it first.")
+
+    # HDF5 can swallow a failed write, so it only writes to memory.
+    with h5py.File(buffer := io.BytesIO(), "w", userblock_size=HEADER) as file:
+        group = file.create_group(TITLE)
+        group.create_dataset("key_format", data=[FORMAT]).attrs["TITLE"] = "int"  # as in format 1
+        for name, text in {
+            "content": content,
+            "written_by": __version__,
+            "structure": json.dumps(structure),
+        }.items():
+            group[name] = np.frombuffer(text.encode(), np.uint8)
+        for name, values in arrays.items():
+            group[f"arrays/{name}"] = values
+    body, partial = buffer.getbuffer()[HEADER:], path.with_name(f".{uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as stream:
+            if path.exists():
+                shutil.copymode(path, partial)
+            stream.writelines([header(hashlib.sha256(body).hexdigest()), body])
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def datasets(group: h5py.Group, prefix: str = "", depth: int = 2) -> dict[str, h5py.Dataset]:
+    """List the numbers that a group holds itself. Nothing else is followed or interpreted."""
+    found: dict[str, h5py.Dataset] = {}
+    for name in group:
+        if not (depth and isinstance(group.get(name, getlink=True), h5py.HardLink)):
+            raise ValueError(f"{name} is a link, or too deep")
+        if isinstance(item := group[name], h5py.Group):
+            found |= datasets(item, f"{prefix}{name}/", depth - 1)
+        elif item.dtype.kind not in "biufc" or item.external or item.is_virtual:
+            raise ValueError(f"{name} is not an array of numbers")
+        else:
+            found[prefix + name] = item
+    return found
+
+
+def read_arrays(path: Path) -> tuple[bool, dict[str, Array]]:
+    """Give whether a file has a checksum, and all its arrays; none if it is not ours."""
+    with path.open("rb") as stream:
+        start = stream.read(HEADER)
+        summed = start.startswith(MARK) or stream.peek(4).startswith(b"\x89HDF")
+        if summed and start != header(hashlib.file_digest(stream, "sha256").hexdigest()):
+            raise ValueError("its checksum does not match")
+    if not (summed or start.startswith(b"\x89HDF")):
+        return False, {}
+    with h5py.File(path, "r") as file:
+        if not isinstance(file.get(TITLE, getlink=True), h5py.HardLink):
+            return False, {}
+        found = datasets(file[TITLE])
+        if sum(x.size * x.dtype.itemsize for x in found.values()) > INFLATION * path.stat().st_size:
+            raise ValueError("it declares far more data than it holds")
+        return summed, {name: np.asarray(x[()]) for name, x in found.items()}
+
+
+def read_file(
+    fname: str | PathLike[str], content: str, build: Callable[[int, Any, dict[str, Array]], Content]
+) -> Content:
+    """Read a file of ``content``, and ``build`` that from its format, structure and arrays."""
+    if not (path := Path(fname).expanduser()).is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    try:
+        summed, parts = read_arrays(path)
+        if "key_format" not in parts:
+            refusal = f"was not written by {TITLE}. Pass a file from a `save` method."
+        elif (version := int(parts["key_format"].item())) > FORMAT:
+            refusal = f"is in format {version}, which is newer than this release. Upgrade {TITLE}."
+        elif version > 1 and not summed:
+            raise ValueError("its checksum is missing")
+        else:
+            parts = {name.replace("key_", ""): x for name, x in parts.items()}
+            if (found := parts["content"].tobytes().decode()) == content:
+                arrays = {name.partition("/")[2]: x for name, x in parts.items() if "/" in name}
+                return build(version, json.loads(parts["structure"].tobytes()), arrays)
+            refusal = (
+                f"holds a {found}, not a {content}. Use {READERS.get(found, 'another reader')}."
+            )
+    except PermissionError:
+        raise
+    except Exception as error:  # damage can show as any error, in HDF5, JSON, Arrow or a record
+        raise ValueError(
+            f"{path} is cut short or damaged ({error}). Use another copy, or fit again."
+        ) from error
+    raise ValueError(f"{path} {refusal}")

@@ -1,0 +1,1 @@
+"""What is settled before a method runs: channels, clean trials, band, components and noise."""

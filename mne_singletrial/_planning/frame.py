@@ -1,0 +1,177 @@
+"""The channels, scales, baseline and band on which a model works."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mne.utils import logger
+
+from .._checks import listing
+from .._core import Array
+from .._core.bases import Grid
+from .._core.noise.artifacts import bridge, locked_mains, stimulation
+from .._core.problem import Trials, fingerprints
+from .._core.response.average import bandwidth, trial_bandwidth
+from .._io.channels import indices
+from .._io.components import Component, channels, window
+from .._io.recording import Recording
+from .._messages import warn
+from .survey import Screening, Survey
+
+MAX_TIMES = 2**14  # samples in the working band: over three minutes at 40 Hz
+AUTO_TIMES = 2048  # the most that the band is widened to without being asked
+# The papers' matrices over time are dense.
+MAX_DENSE_TIMES = 2048
+MAX_DENSE_VALUES = 2**27  # channels x samples squared: 1 GiB for each set of matrices
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The channels, scales and times on which a model works."""
+
+    ch_names: list[str]
+    scales: Array  # (n_channels,), SI units for each unit of the model
+    screening: Screening
+    baseline: Array  # (n_samples,), weights whose sum is 1, or 0 where there is no baseline
+    native: Grid
+    grid: Grid
+    gap: slice  # samples that are bridged, since they hold a stimulation artefact
+    hum: Array  # rows over the samples, which are projected out; see `locked_mains`
+
+    @property
+    def grid_baseline(self) -> Array:
+        """The weights that give the baseline's mean from trials on the grid."""
+        return self.native.resample(self.baseline, self.grid) * self.native.size / self.grid.size
+
+    def check(self, recording: Recording) -> None:
+        """Refuse Epochs that lack a channel or have other times."""
+        if missing := [name for name in self.ch_names if name not in recording.ch_names]:
+            raise ValueError(
+                f"The Epochs lack channels that the model was fitted on: {listing(missing)}. "
+                "Fit again on the channels that both have."
+            )
+        own, other = self.native, recording.grid
+        if own.size != other.size or abs(own.times - other.times).max() > 0.51 * own.step:
+            old, new = (
+                f"{g.size} samples from {g.start:g} s at {1 / g.step:g} Hz" for g in (own, other)
+            )
+            raise ValueError(
+                f"The Epochs have other times ({new}) than the model was fitted on ({old}). "
+                "Crop and resample both alike."
+            )
+
+    def read(self, recording: Recording, survey: Survey) -> Trials:
+        """Bring a recording to the grid. Missing trials hold the average of the others."""
+        baseline = self.grid_baseline
+        data = np.empty((len(self.ch_names), len(recording), self.grid.size))
+        with np.errstate(invalid="ignore"):
+            for out, pick, scale in zip(
+                data, indices(recording.ch_names, self.ch_names), self.scales, strict=True
+            ):
+                out[:] = self.native.resample(
+                    repair(recording.data[:, pick], self.gap, self.hum), self.grid
+                )
+                out -= (out @ baseline)[:, None]
+                out *= 1 / scale
+        present, clean = survey.present, self.screening.clean(recording, survey)
+        if not present.all():
+            data[:, ~present] = data[:, clean].sum(axis=1, keepdims=True) / max(clean.sum(), 1)
+        positions, none = recording.events[:, 0].astype(float), np.zeros((len(recording), 1))
+        return Trials(data, present, clean, positions, fingerprints(data), none, none[:, :0])
+
+    def widen(self, most: float) -> Frame:
+        """Widen the band to the 128 Hz of the papers' data, if length and ``most`` hertz allow."""
+        grid = self.grid
+        h_freq = max(0.5 / grid.step, min(128, 320 / (grid.size * grid.step), most))
+        most = min(MAX_DENSE_TIMES, int(np.sqrt(MAX_DENSE_VALUES / len(self.ch_names))))
+        check_size(
+            frame := replace(self, grid=self.native.coarsen(h_freq)), most, "variant='adaptive', "
+        )
+        return frame
+
+
+def repair(rows: Array, gap: slice, hum: Array) -> Array:
+    """Bridge a stimulation artefact, and take out mains hum."""
+    rows = bridge(rows, gap)
+    return rows - rows @ hum.T @ hum if len(hum) else rows
+
+
+def long_enough(mask: Array, sfreq: float) -> bool:
+    """Tell whether the masked samples can serve as a baseline."""
+    return bool(mask.sum() >= 16 or (mask.sum() >= 5 and mask.sum() >= 0.075 * sfreq))
+
+
+def check_size(frame: Frame, most: int, remedy: str = "") -> None:
+    """Refuse a grid of more than ``most`` samples."""
+    if (grid := frame.grid).size > most:
+        raise ValueError(
+            f"{grid.size * grid.step:g} s at up to {0.5 / grid.step:.0f} Hz is {grid.size} "
+            f"samples, above the size limit of {most} for {len(frame.ch_names)} channels. Use "
+            f"{remedy}shorter Epochs or a lower h_freq."
+        )
+
+
+def baseline_weights(recording: Recording, components: list[Component]) -> Array:
+    """Weigh the samples that amplitudes are measured from, or give zeros if there are none."""
+    if recording.baseline is None:
+        mask = recording.samples(None, min([0.0, *(c.tmin for c in components)]))
+    else:
+        mask = recording.samples(*recording.baseline)
+    return mask / mask.sum() if long_enough(mask, recording.info["sfreq"]) else np.zeros(len(mask))
+
+
+def make_frame(
+    recording: Recording,
+    survey: Survey,
+    screening: Screening,
+    components: list[Component],
+    h_freq: float | None,
+    most: float,
+) -> Frame:
+    """Choose the band: 40 Hz, or more for short epochs, short windows and sharp peaks.
+
+    Only ``h_freq`` can take it above ``most`` hertz.
+    """
+    native, times = recording.grid, recording.times
+    clean = screening.clean(recording, survey)
+    with np.errstate(invalid="ignore"):  # channels outside the fit may hold anything
+        average = recording.data.mean(axis=0, where=clean[:, None, None])
+    average = average[indices(recording.ch_names, survey.ch_names)] / survey.scales[:, None]
+    windows = [window(component, recording) for component in components]
+    gap = stimulation(average, times, np.any([*windows, times > 0.03], axis=0))
+    if gap.stop > gap.start:
+        warn(
+            f"An artefact in the average from {times[gap.start]:.4g} to "
+            f"{times[gap.stop - 1]:.4g} s is bridged by a straight line. If it is a response, "
+            "give it a component."
+        )
+    if len(hum := locked_mains(bridge(average, gap), times)):
+        logger.info("Projecting out mains hum that is locked to the events")
+    average = repair(average, gap, hum)
+    if h_freq is None:
+        duration = native.size * native.step
+        least = max(
+            40, 32 / duration, *(min(2 / (c.tmax - c.tmin), 256 / duration) for c in components)
+        )
+        most, windows = min(most, AUTO_TIMES / 2 / duration), windows or [times > 0]
+        h_freq = bandwidth(average, native, np.any(windows, axis=0), least, most)
+        for inside, names in zip(windows, [*map(channels, components)] or [[]], strict=True):
+            if inside.any():
+                largest = survey.ch_names[np.ptp(average[:, inside], axis=1).argmax()]
+                names = [x for x in names if x in survey.ch_names] or [largest]
+                traces = repair(recording.traces(names)[clean], gap, hum)
+                h_freq = trial_bandwidth(traces, native, inside, h_freq, most / np.sqrt(2))
+    baseline = baseline_weights(recording, components)
+    frame = Frame(
+        survey.ch_names,
+        survey.scales,
+        screening,
+        baseline,
+        native,
+        native.coarsen(h_freq),
+        gap,
+        hum,
+    )
+    check_size(frame, MAX_TIMES)
+    return frame

@@ -1,0 +1,90 @@
+"""Spreads and their intervals, the verdict, and peaks that move further than their width."""
+
+import numpy as np
+import pytest
+from planted_trials import bump, plant, quiet
+from scipy import stats
+from support import ESTIMATORS, P3, allowing, assert_close, correlation, recording, small
+
+import mne_singletrial as mst
+from mne_singletrial._core.problem import Linear, Moments
+from mne_singletrial._core.statistics.spread import true_spread
+
+
+@pytest.mark.parametrize("prior", [0.1, 4.0])
+@pytest.mark.parametrize("true", [0, 0.7])
+def test_the_interval_holds_whatever_the_prior(true, prior):
+    rng, kept, held = np.random.default_rng(0), prior / (prior + 1), []
+    for values in rng.normal(0, np.hypot(true, 1), (400, 60)):
+        mean, variance = kept * values, np.full(60, kept)
+        spread = true_spread(
+            Moments(mean, variance, 0, Linear(mean, variance, prior)), np.ones(60, bool)
+        )
+        assert spread.variance == pytest.approx(values.var(ddof=1) - 1)
+        held.append(spread.sd[1] <= true <= spread.sd[2])
+    assert 0.93 < np.mean(held) < 0.995
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_the_verdict_tells_three_cases_apart(estimator):
+    def summary(**options):
+        epochs, truth = small(100, names=["P3"], **options)
+        return estimator(components=P3).fit(epochs).summary(), truth.table
+
+    assert summary(snr=0)[0]["verdict"]["P3"].startswith("no response")
+    steady = summary(jitter=0, amplitude_spread=0)[0].iloc[0]
+    assert steady["verdict"].startswith("a response, but")
+    assert steady["latency_spread_low"] == steady["amplitude_spread_low"] == 0
+    assert steady["latency_spread_high"] > 0
+
+    table, truth = summary(jitter=0.03, snr=6)
+    assert table["verdict"]["P3"] == "the data supports single-trial latencies"
+    assert " to " in repr(table)
+    for key in "latency", "amplitude":
+        low, high = (table[f"{key}_spread_{end}"]["P3"] for end in ("low", "high"))
+        assert 0 < low < truth[f"P3_{key}"].std() < high
+
+
+def test_hardly_a_p3_supports_no_latencies():
+    recording("erp_core/P3_data/9_reref_epo.fif")
+    epochs = mst.datasets.load_erp_core(9)[9].filter(None, 30)
+    for tmin in 0.25, 0.3:
+        model = mst.DVCA(components=mst.Component("P3", tmin, 0.6, polarity="pos", ch_name="Pz"))
+        assert "data supports" not in model.fit(epochs).summary()["verdict"]["P3"]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_sharp_peak_keeps_its_size(estimator):
+    rng, epochs = np.random.default_rng(0), quiet(120)
+    latency, size = rng.normal(0.4, 0.04, 120), rng.normal(40, 8, 120)
+    plant(epochs, "Pz", size[:, None] * bump(epochs.times, latency, 0.02))
+    table = estimator(components=P3).fit(epochs).apply(epochs).metadata
+    assert table["P3_amplitude"].mean() == pytest.approx(size.mean(), rel=0.1)
+    for key, true in ("latency", latency), ("amplitude", size):
+        assert np.mean(abs(table[f"P3_{key}"] - true) < 1.96 * table[f"P3_{key}_sd"]) > 0.85
+
+
+def test_gmm_finds_early_and_late_kinds():
+    rng, epochs, late = np.random.default_rng(0), quiet(120), np.arange(120) % 3 == 0
+    plant(epochs, "Pz", 40 * bump(epochs.times, rng.normal(0.33 + 0.14 * late, 0.012), 0.02))
+    model = mst.GMMNoise(components=P3).fit(epochs)
+    channel = model.ch_names_.index("Pz")
+    assert_close(model.shares_[channel], [2 / 3, 1 / 3], 0.05)
+    assert_close(epochs.times[model.kinds_[channel].argmax(axis=1)], [0.33, 0.47], 0.03)
+    assert correlation(model.memberships(epochs)[:, channel, 1], late) > 0.95
+
+
+@pytest.mark.parametrize("estimator", [mst.SubspaceRegularization, mst.GMMNoise, mst.DVCA])
+def test_the_unshrunk_amplitude_has_the_whole_effect_and_no_other(estimator):
+    """A broad wave with another map lifts one condition; another condition is only later."""
+    rng, epochs = np.random.default_rng(0), quiet(600)
+    lifted, late = np.arange(600) % 2 == 0, np.arange(600) % 5 == 0
+    plant(epochs, "Pz", 35 * bump(epochs.times, rng.normal(0.36 + 0.06 * late, 0.02), 0.05))
+    plant(epochs, "Cz", np.outer(lifted, 10 * bump(epochs.times, 0.4, 0.15)), radius=0.2)
+    with allowing("Pooling"):
+        values = (
+            estimator(components=P3).fit(epochs).apply(epochs).metadata["P3_amplitude_unshrunk"]
+        )
+    for group, true in (lifted, 9), (late, 0):
+        low, high = stats.ttest_ind(values[group], values[~group]).confidence_interval(0.99)
+        assert low < true < high

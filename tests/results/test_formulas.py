@@ -1,0 +1,133 @@
+"""Effects over subjects and items, against statsmodels and under the null."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from support import P3, allowing, assert_close, cohort
+
+import mne_singletrial as mst
+from mne_singletrial._core.statistics.mixed import mixed_effects
+
+
+def groups(n_groups, size):
+    return list(np.arange(n_groups * size).reshape(n_groups, size))
+
+
+@pytest.fixture(scope="module")
+def study():
+    """Only the controls have an effect of condition."""
+    subjects = cohort(10, 40, amplitude_effect=(0.5, 0))
+    for index, epochs in enumerate(subjects.values()):
+        level = np.array(["low", "mid", "top"])[np.arange(40) // 2 % 3]
+        level[level == "low"] = "low" if index else "mid"
+        epochs.metadata = epochs.metadata.assign(level=level, person=index // 2)
+    return mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+
+
+def test_equal_subjects_give_least_squares():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": rng.normal(size=10), "x": np.arange(10) % 2})
+    slow = smf.ols("y ~ x", table).fit(cov_type="HC2")
+    for variance in 0.01, 100:
+        found = mixed_effects(
+            table["y"].to_numpy(), table[["x"]].to_numpy(), groups(10, 1), np.full(10, variance)
+        )
+        assert_close(
+            [*found.estimates, *found.se, *found.dof], [slow.params["x"], slow.bse["x"], 8]
+        )
+
+
+def test_a_balanced_design_gives_the_paired_test():
+    rng, x = np.random.default_rng(0), np.tile([0.0, 1], 40)
+    values = rng.normal(size=80) + x * rng.normal(1, 1, 8).repeat(10)
+    found = mixed_effects(values, x[:, None], groups(8, 10), np.ones(80))
+    slopes = np.diff(values.reshape(8, 5, 2)).mean(axis=(1, 2))
+    assert_close([*found.estimates, *found.se, *found.dof], [slopes.mean(), stats.sem(slopes), 7])
+
+
+@pytest.mark.parametrize("n_subjects", [6, 24])
+def test_unequal_subjects_hold_the_level(n_subjects):
+    rng, x = np.random.default_rng(0), np.arange(n_subjects)[:, None] % 2
+    variances, false = rng.lognormal(0, 0.7, n_subjects), []
+    for values in rng.normal(0, np.sqrt(variances + 1), (300, n_subjects)):
+        found = mixed_effects(values, x, groups(n_subjects, 1), variances)
+        false.append(abs(found.estimates / found.se) > stats.t.ppf(0.975, found.dof))
+    assert 0.015 < np.mean(false) < 0.085
+
+
+def test_items_are_random():
+    rng, items, false = np.random.default_rng(0), np.tile(np.arange(20), 12), []
+    for _ in range(100):
+        values, x = rng.normal(size=20)[items] + rng.normal(size=240), items[:, None] % 2
+        both = (mixed_effects(values, x, groups(12, 20), items=given) for given in (None, items))
+        false.append([abs(f.estimates / f.se) > stats.t.ppf(0.975, f.dof) for f in both])
+    ignored, random = np.mean(false, axis=0)
+    assert ignored > 0.3
+    assert random < 0.11
+
+
+def test_an_interaction_agrees_with_statsmodels(study):
+    found, table = study.regress("P3", "amplitude", "condition * patient"), study.metadata
+    table = table.query("P3_quality != 'artifact'").assign(patient=1.0 * table["patient"])
+    with allowing(""):
+        slow = smf.mixedlm(
+            "P3_amplitude_unshrunk ~ condition * patient",
+            table,
+            groups="subject",
+            re_formula="~condition",
+        ).fit()
+    for row in "condition[b]", "condition[b]:patient":
+        key = row.replace("[", "[T.")
+        assert found["estimate"][row] == pytest.approx(slow.params[key], abs=0.2 * slow.bse[key])
+        assert found["se"][row] == pytest.approx(slow.bse[key], rel=0.5)
+    assert found["p"]["condition[b]:patient"] < 0.001
+    assert (
+        len(mst.viz.plot_effects(study, "P3", "amplitude", "condition * patient", show=False).axes)
+        == 3
+    )
+
+
+def test_a_subject_that_lacks_a_level_counts(study):
+    level = study.metadata["level"]
+    first = study.regress("P3", "amplitude", "level")
+    last = study.regress("P3", "amplitude", {"level": level.replace("low", "zero")})
+    assert first.attrs == last.attrs
+    assert first.attrs["n_subjects"] == 10
+    assert first["estimate"].diff().iloc[1] == pytest.approx(last["estimate"].iloc[0], rel=1e-3)
+
+
+def test_event_names_and_persons(study):
+    by_event, by_column = (study.regress("P3", "amplitude", x) for x in ("event_id", "condition"))
+    assert_close(by_event, by_column.to_numpy())
+    assert study.regress("P3", "amplitude", "event_id", subjects="person").attrs["n_subjects"] == 5
+    with pytest.raises(ValueError, match="one person throughout"):
+        study.regress("P3", "amplitude", "event_id", subjects="level")
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("y ~ condition", "only the predictors"),
+        ("condition + (1 | subject)", "only the predictors"),
+        ("0 + condition", "needs its intercept"),
+        ("conditon * age", "conditon"),
+        ("age + I(2 * age)", "collinear"),
+    ],
+)
+def test_bad_formulas(study, formula, cause):
+    with pytest.raises(ValueError, match=cause):
+        study.regress("P3", "amplitude", formula)
+
+
+def test_one_recording_agrees_with_statsmodels(epochs):
+    epochs.metadata = epochs.metadata.assign(rt=pd.to_timedelta(np.arange(40) % 7, "s"))
+    model = mst.DVCA(components=replace(P3, amplitude="mean")).fit(epochs)
+    table = model.apply(epochs).metadata.assign(rt=np.arange(40) % 7)
+    slow = smf.ols("P3_amplitude_unshrunk ~ condition * rt", table).fit(cov_type="HC3")
+    found = model.regress("P3", "amplitude", "event_id * rt")
+    assert list(found.index) == ["event_id[b]", "rt", "event_id[b]:rt"]
+    assert_close(found[["estimate", "se"]], np.c_[slow.params, slow.bse][1:])
