@@ -47,12 +47,18 @@ FIELDS = {
     "squared_errors": "misfits",
     "waveshape": "shape",
 }
+NONE = np.zeros((1, 1))
 # What format 1 did not have.
 ADDED: dict[str, dict[str, Any]] = {
     "study": {"pool": False},
     "component": {"amplitude": "peak", "latency": "peak"},
     "target": {"amplitude": "peak", "latency": "peak"},
     "pooled fit": {"event_names": None, "traces": {}},
+    "walk": {
+        "habituation": make(
+            "habituation", size=NONE, variance=NONE, time_constant=1 + NONE, elapsed=0.0
+        )
+    },
     "frame": {"hum": np.zeros((0, 0))},
     "peak": {"difference": None, "order": None},
     "linear part": {"scale_error": 0.0},

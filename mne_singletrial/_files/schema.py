@@ -170,7 +170,12 @@ KINDS = {
     "walk": Kind(
         "A drift over trials",
         "_core.kalman.adaptive.Walk",
-        "scatter axes filters rates state run_length=unit smooth position",
+        "scatter axes filters rates state run_length=unit smooth habituation position",
+    ),
+    "habituation": Kind(
+        "What fades over the first trials",
+        "_core.kalman.adaptive.Habituation",
+        "size variance time_constant elapsed",
     ),
     "mixture": Kind(
         "Kinds of trial", "_core.gmm.adaptive.Mixture", "subspace shares means variances"

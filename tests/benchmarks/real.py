@@ -142,7 +142,7 @@ def ablations():
         "overdispersion": ("em.overdispersion", lambda prior, *others: prior.overdispersion),
         "shorter E steps": ("em.PATIENCE", 1000),
         "details": ("adaptive.with_details", lambda sources, *others: sources.spectra),
-        "doubled source errors": ("readout.UNDERSTATED", 1),
+        "wider source errors": ("readout.chance", lambda count: 1),
     }
     scenes, errors, held = list(draws(3)), {}, {}
     for label, (name, value) in parts.items():

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from planted_trials import bump, plant, quiet
 from scipy import linalg
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-from support import assert_close, assert_same, correlation, decibels, rms, samples, small
+from support import P3, assert_close, assert_same, correlation, decibels, rms, samples, small
 
 import mne_singletrial as mst
 from mne_singletrial._core import bases
@@ -195,3 +196,11 @@ def test_early_habituation_is_followed():
         table = mst.kalman_smoother(epochs, components=truth.components).metadata
         first.append(table["P3_amplitude"][0] / truth.table["P3_amplitude"][0])
     assert np.mean(first) > 0.82
+
+
+def test_the_first_trials_of_a_fast_habituation():
+    epochs, size = quiet(150), 50 * (0.3 + np.exp(-np.arange(150) / 5))
+    plant(epochs, "Pz", size[:, None] * bump(epochs.times, 0.38, 0.05))
+    table = mst.kalman_smoother(epochs, components=P3, picks="Pz").metadata
+    assert table["P3_amplitude"][:3].mean() == pytest.approx(size[:3].mean(), rel=0.15)
+    assert table["P3_amplitude"][50:].mean() == pytest.approx(15, rel=0.15)

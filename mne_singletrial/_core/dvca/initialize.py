@@ -136,9 +136,12 @@ class Search:
             left = self.fit(others)[1][places.clocks[index]]
             # Short moves, so that no neighbour draws a source off its own peak.
             moves = min(widths[index] / 2, np.ptp(windows[index]) / 8) * np.linspace(-1, 1, 7)
-            sizes = np.maximum(widths[index] * np.geomspace(0.4, 1, 7), self.widths[0])
+            widest = 1.25 * widths[index]
             if left.shape[1] == 1:  # no map tells the peak from a slow wave that it rides on
-                sizes = np.minimum(sizes, max(WIDEST * np.ptp(windows[index]), self.widths[0]))
+                widest = min(widths[index], WIDEST * np.ptp(windows[index]))
+            sizes = np.minimum(widths[index] * np.geomspace(0.4, 1.25, 7), widest).clip(
+                self.widths[0]
+            )
             candidates = np.reshape(np.meshgrid(centres[index] + moves, sizes), (2, -1))
             atoms = self.fft.gaussians(*candidates).T
             energy = (atoms.conj() @ left).real ** 2 / (abs(atoms) ** 2 @ self.precision)

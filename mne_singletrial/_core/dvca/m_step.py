@@ -74,8 +74,7 @@ def update_relevance(sources: Sources) -> Sources:
     maps, n = sources.maps, len(sources.shapes)
     variances, levels = maps.relearn(linalg.block_diag(np.eye(n), sources.atoms.neighbours))
     keep = maps.determined.sum(axis=0) * variances / maps.variances > FADED * len(levels)
-    # A waveshape that faded would leave its peak to an unnamed neighbour.
-    keep[:n], variances[:n] = True, np.maximum(variances, maps.variances)[:n]
+    keep[:n] = True
     covariance = maps.covariance[:, keep][..., keep]
     maps = MapPosterior(maps.mean[:, keep], covariance, variances[keep], levels)
     return replace(sources, atoms=sources.atoms[keep[n:]], owners=sources.owners[keep], maps=maps)

@@ -14,6 +14,7 @@ from ..linear.detector import Detector
 from ..linear.prior import Posterior
 from ..noise.background import mix
 from ..problem import Moments, Peak, Target, Trials
+from ..response.atoms import chance
 from ..response.draws import N_SHARED, factor, fix_signs, score_draws, standard_draws, window_times
 from ..response.measures import Measures, reader
 from ..response.peaks import maximum
@@ -23,7 +24,6 @@ from .e_step import Scores
 from .em import Solution
 from .model import Prior, Residual, Sources
 
-UNDERSTATED = 2  # the sources' real error variance, over that under a prior learned from them
 FINE = 16  # delays are rounded to this many parts of the step between the window's times
 MAX_DRAWN = 8  # sources, which take two numbers of a draw each
 
@@ -142,7 +142,7 @@ class PeakReadout:
             delays = posterior.trials.delays[:, target.clock]
             residuals = advance(residuals, grid, np.nan_to_num(delays))
         weights = posterior.remainder.weights[0, :, 0] / model.residual.noise.efficiency
-        read = reader(target, grid, self.detector.width) - model.baseline[:, None]
+        read = reader(target, grid, self.detector.width, model.baseline)
 
         # What is not linear in the parameters, as a switch between two peaks, is taken as seen.
         errors, latency = posterior.means - prior.mean, measures.latency
@@ -203,7 +203,9 @@ def fit_readout(
     used[named[named != index]] = False
     spectra, errors = at_channel(sources, row, used)
     spectra[:, index] += (model.sources - sources.spectra)[:, index] @ row  # its details
-    errors *= np.sqrt(UNDERSTATED)
+    errors *= chance(
+        len(row)
+    )  # their prior was learned from so many channels, and may be too tight
     for values in spectra[..., None], errors:
         values[0] -= fft.size * fft.inverse(values * typical[..., None]) @ baseline
 

@@ -21,7 +21,46 @@ from .recursions import sort_trials, trend_filter, trend_smoother
 SCATTER = 2 / 3  # the prior chance that a channel's trials differ by more than their drift
 N_AXES = 8  # of the drift
 N_SLOW = 5  # the slowest cosines over trials, which show the drift's axes
+TIME_CONSTANTS = np.geomspace(1 / 64, 1 / 8, 4)  # of a habituation, in runs
 N_MODES = 30  # those that show how fast it is
+
+
+@dataclass(frozen=True, kw_only=True)
+class Habituation:
+    """A share of the mean response that fades faster than a walk can follow.
+
+    Arrays are of shape (n_channels, 1).
+    """
+
+    size: Array  # in the first trial; 0 where none is shown
+    variance: Array  # of that
+    time_constant: Array  # in runs
+    elapsed: float = 0.0  # runs, before the next trial
+
+    def course(self, steps: Array) -> Array:
+        """Give what is left of it after each step, less its mean over a run."""
+        decay = np.exp(-(self.elapsed + steps.cumsum()) / self.time_constant)
+        return (decay - self.time_constant)[..., None]
+
+
+def fit_habituation(model: Subspace, trials: Trials, progress: Array, slow: Array) -> Habituation:
+    """Regress each trial's gain on a decay, beside the ``slow`` cosines, where BIC favours that."""
+    matched = model.noise.solve(model.mean[:, None])[:, 0]
+    gains = np.vecdot(trials.data, matched[:, None]) / (np.vecdot(matched, model.mean)[:, None] + 1)
+    curves = np.exp(-progress / TIME_CONSTANTS[:, None])
+    gains, curves = (x - x.mean(axis=1, keepdims=True) - x @ slow @ slow.T for x in (gains, curves))
+    norms, n_trials = np.vecdot(curves, curves) + 1e-12, len(progress)
+    best = ((gains @ curves.T) ** 2 / norms).argmax(axis=1)
+    size = np.vecdot(gains, curves[best]) / norms[best]
+    variance = (
+        np.var(gains - size[:, None] * curves[best], axis=1, ddof=slow.shape[1] + 2) / norms[best]
+    )
+    shown = size > np.sqrt(2 * np.log(n_trials) * variance)
+    return Habituation(
+        size=np.c_[shown * size],
+        variance=np.c_[shown * variance],
+        time_constant=np.c_[TIME_CONSTANTS[best]],
+    )
 
 
 @dataclass(frozen=True)
@@ -35,17 +74,23 @@ class Walk:
     state: Array  # (5, n_channels, n_axes), before the first trial
     unit: float  # of distance: the fitted run's length
     smooth: bool
+    habituation: Habituation
     position: float | None = None  # of the state; None is that of the first trial
 
     def posterior(self, trials: Trials) -> Posterior:
         """Track the drift, and add what each trial shows of its own scatter."""
-        scatter, (order, steps) = self.scatter, sort_trials(trials, self.position)
-        (seen, weights), filters = scatter.project(trials), self.filters.swapaxes(1, 2)
-        drift = (trials.data @ filters - scatter.mean[:, None] @ filters).swapaxes(0, 1)
-        used, steps = (
-            (weights * trials.clean[:, None]).swapaxes(0, 1),
-            np.minimum(steps / self.unit, 1),
+        scatter, fading, (order, steps) = (
+            self.scatter,
+            self.habituation,
+            sort_trials(trials, self.position),
         )
+        steps, mean = np.minimum(steps / self.unit, 1), scatter.mean[:, None]
+        course = fading.course(steps)[:, np.argsort(order)] * np.ones((len(mean), 1, 1))
+        extra = fading.size[..., None] * course
+        rest = replace(trials, data=trials.data - extra * mean) if extra.any() else trials
+        (seen, weights), filters = scatter.project(rest), self.filters.mT
+        drift = (rest.data @ filters - mean @ filters).swapaxes(0, 1)
+        used = (weights * trials.clean[:, None]).swapaxes(0, 1)
         predicted, filtered = trend_filter(drift[order], used[order], steps, self.rates, self.state)
         last = float(trials.positions.max())
         state = (
@@ -60,26 +105,35 @@ class Walk:
         # An error of the drift is partly made up for by the scatter's estimate.
         taken = overlap * (scatter.variances / (1 + scatter.variances))[:, None]
         scores = posterior_variance * weights * (seen - means @ overlap) + means @ taken
-        drifts = (means**2 + variances).mean(axis=1)
+        axes = np.concatenate([scatter.axes, self.axes - taken @ scatter.axes, mean], axis=1)
+        errors = np.concatenate(
+            [posterior_variance, variances, fading.variance[..., None] * course**2], axis=2
+        )
+        scores = np.concatenate([scores, means, extra], axis=2)
+        drifts = (scores**2 + errors)[..., scatter.axes.shape[1] :].mean(axis=1)
+        fading = replace(fading, elapsed=fading.elapsed + float(steps.sum()))
         return Posterior(
-            scatter.mean,
-            scatter.mean_error,
-            np.concatenate([scatter.axes, self.axes - taken @ scatter.axes], axis=1),
-            np.concatenate([scores, means], axis=2),
-            np.concatenate([posterior_variance, variances], axis=2),
-            np.c_[scatter.variances, drifts],
-            weights,
-            order if self.smooth else None,
-            replace(self, state=filtered[-1].copy(), smooth=False, position=last),
-            partial(self.independent, trials, drifts),
+            mean=scatter.mean,
+            mean_error=scatter.mean_error,
+            axes=axes,
+            scores=scores,
+            variances=errors,
+            prior=np.c_[scatter.variances, drifts],
+            weights=weights,
+            order=order if self.smooth else None,
+            successor=replace(
+                self, state=filtered[-1].copy(), smooth=False, habituation=fading, position=last
+            ),
+            alone=partial(self.independent, trials, drifts),
         )
 
     def independent(self, trials: Trials, drifts: Array) -> Posterior:
-        """Give the posterior in which a drift with these variances is more scatter."""
-        scatter, directions = self.scatter, np.concatenate([self.scatter.axes, self.axes], axis=1)
+        """Give the posterior in which a drift and a habituation of these variances are scatter."""
+        scatter = self.scatter
+        directions = np.concatenate([scatter.axes, self.axes, scatter.mean[:, None]], axis=1)
         overlap = directions @ scatter.noise.solve(directions).mT
         axes, variances = principal_axes(directions, overlap, np.c_[scatter.variances, drifts])
-        size = scatter.axes.shape[1]  # the drift's axes lie in the span of the scatter's
+        size = scatter.axes.shape[1]  # the others lie in the span of these
         return replace(scatter, axes=axes[:, :size], variances=variances[:, :size]).posterior(
             trials
         )
@@ -133,6 +187,10 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     progress = steps.cumsum()[np.argsort(order)] / length
     n_modes = min(N_MODES, len(np.unique(progress)) // 2) or 1
     cosines = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
+    fading = fit_habituation(model, trials, progress, cosines[:, : min(2, n_trials // 5)])
+    if fading.size.any():
+        extra = fading.size[..., None] * fading.course(steps / length)[:, np.argsort(order)]
+        trials = replace(trials, data=trials.data - extra * model.mean[:, None])
     directions, noise, n_slow = model.directions, model.noise, min(N_SLOW, n_modes)
     filters = noise.solve(directions)
     overlap = directions @ filters.swapaxes(1, 2)
@@ -160,7 +218,14 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     state[2:4] = rates[0] / 3 + rates[1] / 10 + 8 * drift, rates[1] / 3 + 200 * drift
     scatter = replace(model, axes=axes, variances=variances)
     return Walk(
-        scatter, size * mixing @ directions, mixing @ loud @ filters, rates, state, length, smooth
+        scatter,
+        size * mixing @ directions,
+        mixing @ loud @ filters,
+        rates,
+        state,
+        length,
+        smooth,
+        fading,
     )
 
 

@@ -126,7 +126,10 @@ class Channelwise:
             posterior.variances[index] @ rebase(posterior.axes[index], baseline) ** 2,
             error_variance(posterior.mean_error[index], baseline),
         )
-        weights, read = posterior.weights[index, :, 0], reader(target, self.grid, detector.width)
+        weights, read = (
+            posterior.weights[index, :, 0],
+            reader(target, self.grid, detector.width, baseline),
+        )
         odds = detector.log_odds(traces, weights)
         if (order := posterior.order) is not None:
             odds[order] += ndimage.uniform_filter1d(np.clip(odds[order], -1.5, 1.5), 11)
@@ -138,9 +141,7 @@ class Channelwise:
             snr=detector.snr,
             p=detector.p,
             noise=detector.noise.acov[0],
-            unshrunk=measures.unshrunk(
-                traces - trace.mean, detector.noise, weights, read - baseline[:, None]
-            ),
+            unshrunk=measures.unshrunk(traces - trace.mean, detector.noise, weights, read),
             order=order,
         )
 

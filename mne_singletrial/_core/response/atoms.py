@@ -56,7 +56,7 @@ class Atoms:
 NO_ATOMS = Atoms(np.zeros(0), np.zeros(0), np.zeros(0, int))
 
 
-def chance(count: Array) -> Array:
+def chance(count: Array | int) -> Array:
     """Give the mean of ``count`` squared normal values that is one SD above its expectation."""
     return 1 + np.sqrt(2 / count)
 

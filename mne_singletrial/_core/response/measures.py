@@ -17,6 +17,7 @@ AMPLITUDES = "peak", "mean", "peak_to_peak"
 LATENCIES = "peak", "onset", "area"
 MEDIAN_SQUARE = 0.455  # of a standard normal value
 OUTSIDE = 0.75  # the share of draws at an end of the window, above which the peak is beyond it
+SURE = 0.975  # the share of draws without a latency, above which a trial has none
 SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths
 
 
@@ -113,6 +114,9 @@ class Measures:
             total = total + draw
             rows.append(measure(draw, times, target))
         found, common = np.array(rows), measure(typical, times, target).T[..., None]
+        undefined = np.isnan(found[:, 0]).mean(axis=0) > SURE
+        for x in found, common:  # as a peak sinks to zero, its onset and its area close in on it
+            x[:, 0] = np.where(np.isnan(x[:, 0]), x[:, 2], x[:, 0])
         weights = draw_weights(found, times, target)
         mean, variance = moments(found[:, :2], weights)
         shared = moments(common[:, :2], draw_weights(common, times, target))[1]
@@ -133,7 +137,6 @@ class Measures:
             for i, x in enumerate(gradients)
         )
         beyond = [np.mean(found[:, 0] == end, axis=0) > OUTSIDE for end in times[[0, -1]]]
-        undefined = np.isnan(found[:, 0]).mean(axis=0) > OUTSIDE
         filters = interpolation(found[:, 2], weights[:, 1], times)
         if target.amplitude == "mean":
             filters = np.full_like(filters, 1 / len(times))
@@ -190,13 +193,15 @@ def along(parameters: Array, gradient: Array, prior: Array, scale_error: float) 
     )
 
 
-def reader(target: Target, grid: Grid, width: float) -> Array:
+def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:
     """Give the matrix (n_times, n_window_times) that reads residuals at a peak of ``width``."""
     sd = SMOOTHING * width * (target.amplitude != "mean")
     gains = np.exp(-0.5 * (np.pi * np.arange(grid.size) / (grid.size * grid.step) * sd) ** 2)
-    gains *= np.hypot(1, sd / width)  # what smoothing takes of the peak's height
     cosines = fft.dct(grid.interpolator(window_times(target.window, grid)), axis=0)
-    return fft.idct(gains[:, None] * cosines, axis=0)
+    # The factor gives back what smoothing takes of the peak's height.
+    return np.hypot(1, sd / width) * (
+        fft.idct(gains[:, None] * cosines, axis=0) - baseline[:, None]
+    )
 
 
 def filtered_variance(filters: Array, noise: Noise) -> Array:
