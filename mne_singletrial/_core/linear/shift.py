@@ -1,4 +1,4 @@
-"""A peak that jitters by more than its width, which no linear prior can hold.
+"""A peak that jitters by as much as its width, which no linear prior can hold.
 
 It is one wave at its channel, with a delay and a gain in each trial that are integrated out. The
 linear prior then models what it leaves.
@@ -22,6 +22,7 @@ from ..response.smoothing import smooth_average
 from .prior import Subspace
 
 N_DELAYS = 121
+LEAST = 0.5  # widths: a linear prior holds a smaller jitter
 N_STEPS = 8  # of EM, before and after the noise is learned again
 KNOTS = np.arange(-3, 3.1, 0.75)  # of the wave's departure from a Gaussian, in its widths
 FLEXIBILITY = 0.2  # that departure's prior SD, relative to the wave's height
@@ -206,11 +207,11 @@ def improve(
 def fit_moving_peak(
     problem: Problem, index: int, model: Subspace, centre: float
 ) -> MovingPeak | None:
-    """Fit a target's wave; None if it moves less than its width, or a linear ``model`` wins."""
+    """Fit a target's wave; None if it moves too little, or a linear ``model`` wins."""
     data, row = problem.trials.data, problem.targets[index].row
     traces, background = mix(row, data), problem.background.mix(row[None])
     peak, width, height = initial_peak(problem, index, traces, model, centre)
-    if not height or peak.kinds[2, 0] < width:
+    if not height or peak.kinds[2, 0] < LEAST * width:
         return None
     widths = width * np.r_[1, np.full(len(KNOTS), 0.75)]
     basis = gaussians(problem.grid.times, peak.delays[:, None] + width * np.r_[0, KNOTS], widths)
@@ -226,7 +227,7 @@ def fit_moving_peak(
     # Bursts of background come with either sign, so they would fit the mirrored trials as well.
     rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
     if (
-        peak.kinds[2, 0] < peak.width
+        peak.kinds[2, 0] < LEAST * peak.width
         or peak.log_likelihood(traces) < rival + len(KNOTS) * np.log(len(traces)) / 2
     ):
         return None
