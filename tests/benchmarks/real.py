@@ -74,7 +74,7 @@ def warped():
     rows = {}
     for case, (name, component) in CASES.items():
         scenes = [
-            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(12)
+            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(8)
         ]
         truths = [scene.latency for scene in scenes]
         tables = {

@@ -21,7 +21,7 @@ from ..response.latency import GAIN_SD, LatencyPosterior, Likelihood, normalise
 from ..response.smoothing import smooth_average
 from .prior import Subspace
 
-N_DELAYS = 121
+N_DELAYS = 41, 121  # of a first fit, at which most peaks are rejected, and of the last
 LEAST = 0.5  # widths: a linear prior holds a smaller jitter
 N_STEPS = 8  # of EM, before and after the noise is learned again
 KNOTS = np.arange(-3, 3.1, 0.75)  # of the wave's departure from a Gaussian, in its widths
@@ -145,7 +145,7 @@ def initial_peak(
     """Find the width and height of the Gaussian whose jitter explains the average's peak best."""
     target, grid, noise = problem.targets[index], problem.grid, model.noise
     span, average = np.ptp(target.window), traces.mean(axis=0)
-    delays = np.linspace(target.window[0] - span / 8, target.window[1] + span / 8, N_DELAYS // 3)
+    delays = np.linspace(target.window[0] - span / 8, target.window[1] + span / 8, N_DELAYS[0])
     white = noise.whiten((traces - average)[None])[0]
     power = None if model.power is None else model.power.item()
     weights = trial_weights(np.vecdot(white, white), power)[:, None]
@@ -166,7 +166,6 @@ def initial_peak(
                 (evidence.sum(), width, jitter, height, average - height * prior @ waves)
             )
     _, width, jitter, height, rest = max(candidates, key=lambda x: x[0])
-    delays = np.linspace(delays[0], delays[-1], N_DELAYS)
     peak = MovingPeak(
         row=target.row,
         coupling=target.row,
@@ -182,8 +181,11 @@ def initial_peak(
 
 def improve(
     peak: MovingPeak, traces: Array, basis: Array, prior: Array, background: Background
-) -> MovingPeak:
-    """Fit the wave on a ``basis`` (n_delays, n_basis, n_times) by EM, then the rest and noise."""
+) -> tuple[MovingPeak, Array]:
+    """Fit the wave on a ``basis`` (n_delays, n_basis, n_times) by EM, then the rest and noise.
+
+    Also give its weights on that basis.
+    """
     filters = peak.noise.solve(basis.reshape(1, -1, basis.shape[2])).reshape(basis.shape)
     products, weights = filters @ basis.mT, trial_weights(peak.match(traces)[2], peak.power)
     for _ in range(N_STEPS):
@@ -201,7 +203,9 @@ def improve(
         rest=rest,
         noise=background.temporal((residuals - rest)[None], (errors @ peak.waves)[None]),
     )
-    return replace(peak, power=peak.power and min(peak.match(traces)[2].mean(), len(rest) - 1))
+    return replace(
+        peak, power=peak.power and min(peak.match(traces)[2].mean(), len(rest) - 1)
+    ), shape
 
 
 def fit_moving_peak(
@@ -213,24 +217,24 @@ def fit_moving_peak(
     peak, width, height = initial_peak(problem, index, traces, model, centre)
     if not height or peak.kinds[2, 0] < LEAST * width:
         return None
-    widths = width * np.r_[1, np.full(len(KNOTS), 0.75)]
-    basis = gaussians(problem.grid.times, peak.delays[:, None] + width * np.r_[0, KNOTS], widths)
-    prior = np.diag(np.r_[0, np.full(len(KNOTS), (FLEXIBILITY * height) ** -2)])
-    for _ in range(2):
-        peak = improve(peak, traces, basis, prior, background)
-
     power = model.coordinates((traces - model.mean)[None])[1]
     weights = trial_weights(power, model.power)
     linear = (
         log_density(model.noise, power, weights) - np.log1p(weights * model.variances).sum() / 2
     )
-    # Bursts of background come with either sign, so they would fit the mirrored trials as well.
-    rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
-    if (
-        peak.kinds[2, 0] < LEAST * peak.width
-        or peak.log_likelihood(traces) < rival + len(KNOTS) * np.log(len(traces)) / 2
-    ):
-        return None
+    centres, widths = width * np.r_[0, KNOTS], width * np.r_[1, np.full(len(KNOTS), 0.75)]
+    prior = np.diag(np.r_[0, np.full(len(KNOTS), (FLEXIBILITY * height) ** -2)])
+    shape, penalty = height * np.eye(len(widths))[0], len(KNOTS) * np.log(len(traces)) / 2
+    for size in N_DELAYS:
+        delays = np.linspace(peak.delays[0], peak.delays[-1], size)
+        basis = gaussians(problem.grid.times, delays[:, None] + centres, widths)
+        peak, shape = improve(
+            replace(peak, delays=delays, waves=shape @ basis), traces, basis, prior, background
+        )
+        # Bursts of background come with either sign, so they would fit the mirrored trials as well.
+        rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
+        if peak.kinds[2, 0] < LEAST * peak.width or peak.log_likelihood(traces) < rival + penalty:
+            return None
     # The other channels follow it as far as their trials vary with it.
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))
     coupling = np.tensordot(data, peak.noise.solve((waves - waves.mean(axis=0))[None])[0], 2)

@@ -126,15 +126,12 @@ class Measures:
         spreads = np.sqrt(moments(found[:, :2].T, over_trials)[1])
         scale_errors = spreads.std(axis=1) / (spreads.mean(axis=1) + 1e-300)
         # Statistical linearisation: the regression of each measure on the parameters.
-        gradients = [slopes(parameters, found[:, i], weights[:, i], prior) for i in (0, 1)]
+        gradients = slopes(parameters, found[:, :2], weights, prior)
+        linear = [
+            along(parameters, x, prior, e) for x, e in zip(gradients, scale_errors, strict=True)
+        ]
         latency, amplitude = (
-            Moments(
-                mean[i],
-                variance[i] - shared[i],
-                shared[i],
-                along(parameters, x, prior, scale_errors[i]),
-            )
-            for i, x in enumerate(gradients)
+            Moments(mean[i], variance[i] - shared[i], shared[i], linear[i]) for i in (0, 1)
         )
         beyond = [np.mean(found[:, 0] == end, axis=0) > OUTSIDE for end in times[[0, -1]]]
         filters = interpolation(found[:, 2], weights[:, 1], times)
@@ -176,13 +173,21 @@ class Measures:
         return Moments(mean, variance + offsets * filters.sum(axis=1) ** 2)
 
 
-def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> Array:
-    """Regress ``values`` on ``parameters`` over all draws and trials."""
-    sd = np.sqrt(np.diag(prior)) + 1e-150
-    design = np.c_[np.ones(values.size), (parameters / sd).reshape(values.size, -1)]
-    weighted = design.T * weights.ravel()
-    normal = np.linalg.pinv(weighted @ design, hermitian=True)
-    return (normal @ (weighted @ np.nan_to_num(values).ravel()))[1:] / sd
+def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> list[Array]:
+    """Regress each measure of ``values`` (n_draws, 2, n_trials) on the ``parameters``."""
+    design, sd, found = (
+        parameters.reshape(values[:, 0].size, -1),
+        np.sqrt(np.diag(prior)) + 1e-150,
+        [],
+    )
+    for y, weight in zip(values.swapaxes(0, 1), weights.swapaxes(0, 1), strict=True):
+        y, weight = y.ravel(), weight.ravel() / (weight.sum() + 1e-300)
+        rooted, centre = np.sqrt(weight)[:, None] * design, weight @ design
+        normal = (rooted.T @ rooted - np.outer(centre, centre)) / sd / sd[:, None]
+        found.append(
+            np.linalg.pinv(normal, 1e-12, True) @ (weight * (y - weight @ y) @ design / sd) / sd
+        )
+    return found
 
 
 def along(parameters: Array, gradient: Array, prior: Array, scale_error: float) -> Linear:
