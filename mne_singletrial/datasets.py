@@ -199,20 +199,14 @@ def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.
     folder = (first or _fetch(_STUDY_URL.format(task), files, "erp_core/cohort")).parent
     paths = [folder / name for name in files]
     table = pd.concat(map(pd.read_csv, paths)).rename(columns={"ParticipantID": "Participant_ID"})
-    (channel, names), keys, subjects = (
-        _STUDY_TASKS[task],
-        ["Participant_ID", "Trial", "Condition"],
-        {},
-    )
+    channel, names = _STUDY_TASKS[task]
+    keys = ["Participant_ID", "Trial", "Condition"]
+    subjects = {}
     for subject, rows in table.drop_duplicates(keys).sort_values(keys).groupby(keys[0]):
-        data, info = (
-            1e-6 * rows.filter(like="Time").to_numpy()[:, None],
-            mne.create_info([channel], 128.0, "eeg"),
-        )
-        conditions, samples = (
-            np.take(names, rows["Condition"].astype(int)),
-            256 * np.arange(1, len(rows) + 1),
-        )
+        data = 1e-6 * rows.filter(like="Time").to_numpy()[:, None]
+        info = mne.create_info([channel], 128.0, "eeg")
+        conditions = np.take(names, rows["Condition"].astype(int))
+        samples = 256 * np.arange(1, len(rows) + 1)
         subjects[int(subject)] = _labelled(
             data, info, samples, -0.2, pd.DataFrame({"condition": conditions})
         )
@@ -237,10 +231,8 @@ def load_meps(*, verbose: Verbose = None) -> mne.BaseEpochs:
         The EMG channel ``FDI`` at 3 kHz, from 50 ms before the pulse, and baseline-corrected.
     """
     stored = io.loadmat(_local("mep_ID01.mat") or _fetch(_MEP_URL, {"ID01.mat": _MEP_HASH}))
-    data, info = (
-        1e-6 * stored.get("raw_meps", stored["meps"]).T[:, None],
-        mne.create_info(["FDI"], 3000.0, "emg"),
-    )
+    data = 1e-6 * stored.get("raw_meps", stored["meps"]).T[:, None]
+    info = mne.create_info(["FDI"], 3000.0, "emg")
     return mne.EpochsArray(data, info, tmin=-0.05, baseline=(None, -0.005))
 
 
@@ -249,10 +241,8 @@ def _labelled(
 ) -> mne.BaseEpochs:
     """Make Epochs whose events are the conditions."""
     codes, names = pd.factorize(metadata["condition"], sort=True)
-    events, event_id = (
-        np.c_[samples, 0 * codes, codes + 1],
-        {name: i + 1 for i, name in enumerate(names)},
-    )
+    events = np.c_[samples, 0 * codes, codes + 1]
+    event_id = {name: i + 1 for i, name in enumerate(names)}
     return mne.EpochsArray(
         data, info, events, tmin, event_id, baseline=(None, 0), metadata=metadata
     )

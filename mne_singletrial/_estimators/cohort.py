@@ -165,19 +165,15 @@ def pool_differences(subjects: list[Averages], name: str) -> list[list[Waves | N
     pooled: list[list[Waves | None]] = [[None, None] for _ in subjects]
     if len(waves) < 2:
         return pooled
-    names, step = (
-        list(dict.fromkeys(n for x in waves for n in x.ch_names)),
-        min(x.times[1] - x.times[0] for x in waves),
-    )
+    names = list(dict.fromkeys(n for x in waves for n in x.ch_names))
+    step = min(x.times[1] - x.times[0] for x in waves)
     times = np.arange(
         min(x.times[0] for x in waves), max(x.times[-1] for x in waves) + step / 2, step
     )
     sums = np.zeros((len(waves), 2, len(names), len(times)))  # of the waves, and of their weights
     for total, x in zip(sums, waves, strict=True):
-        inside, picks = (
-            abs(times - np.clip(times, *x.times[[0, -1]])) < step,
-            indices(names, x.ch_names),
-        )
+        inside = abs(times - np.clip(times, *x.times[[0, -1]])) < step
+        picks = indices(names, x.ch_names)
         total[1, picks] = x.count * inside
         total[0, picks] = total[1, picks] * interpolate.CubicSpline(x.times, x.data, axis=1)(times)
 

@@ -219,10 +219,8 @@ class Estimator:
     def _paragraph(
         self, models: list[Any], components: list[Component], summary: pd.DataFrame, scope: str
     ) -> str:
-        shared, options = (
-            {field.name for field in fields(Estimator)} - {"refine_noise"},
-            {"variant": self.variant},
-        )
+        shared = {field.name for field in fields(Estimator)} - {"refine_noise"}
+        options = {"variant": self.variant}
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name not in shared and (np.ndim(value) or value != field.default):

@@ -85,10 +85,8 @@ class Fit:
         """Estimate and measure a recording that was read as ``trials``."""
         plan, frame = self.plan, self.plan.frame
         estimate = self.adaptive.estimate(plan.narrow(trials))
-        peaks, data = (
-            {name: estimate.peaks[i] for i, name in enumerate(plan.targets)},
-            estimate.data,
-        )
+        peaks = {name: estimate.peaks[i] for i, name in enumerate(plan.targets)}
+        data = estimate.data
         adaptive = estimate.successor or self.adaptive
         if self.published:
             data = (estimate := self.published.estimate(trials)).data

@@ -278,10 +278,8 @@ class Study:
             raise ValueError("This file of format 1 holds no raw waveforms. Fit the study again.")
         self._check_unit(name)
         conditions = pd.Categorical(self._column(by).where(usable(self._metadata, name)))
-        conditions, kept = (
-            conditions.remove_unused_categories(),
-            [i for i, x in enumerate(models) if x],
-        )
+        conditions = conditions.remove_unused_categories()
+        kept = [i for i, x in enumerate(models) if x]
         times = [
             models[i]._plan().frame.grid.times - models[i]._plan().targets[name].origin
             for i in kept
@@ -370,11 +368,9 @@ class Study:
         self, name: str, measure: str, predictors: Any, items: Any, subjects: Any
     ) -> StudyEffects:
         check_name(measure, MEASURES, "measure")
-        (key, _, spread), models, owners = (
-            measure.partition("_"),
-            self._fitted(name),
-            self._owners(),
-        )
+        key, _, spread = measure.partition("_")
+        models = self._fitted(name)
+        owners = self._owners()
         if spread and items is not None:
             raise ValueError(
                 "A spread is one value for each subject, so items does not apply. Remove it."

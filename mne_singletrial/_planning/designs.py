@@ -36,10 +36,8 @@ class Waves:
         native, times = frame.native, self.times + origin
         shared = [name for name in self.ch_names if name in frame.ch_names]
         size = round(native.size * native.step / (times[1] - times[0]))
-        fine, data = (
-            frame.grid.resized(max(native.size, size)),
-            self.data[indices(self.ch_names, shared)],
-        )
+        fine = frame.grid.resized(max(native.size, size))
+        data = self.data[indices(self.ch_names, shared)]
         spline = interpolate.make_interp_spline(times, data, min(3, len(times) - 1), axis=1)
         placed = np.full((len(frame.ch_names), frame.grid.size), np.nan)
         placed[indices(frame.ch_names, shared)] = fine.resample(

@@ -80,10 +80,8 @@ def effects_table(
             f"Too few values carry the effect of {listing(np.array(names)[untestable])} to test "
             "it, so it has no error and no p value. Merge rare levels, or leave it out."
         )
-    estimates, se = (
-        scale[0] * effects.estimates,
-        scale[0] * np.where(untestable, np.nan, effects.se),
-    )
+    estimates = scale[0] * effects.estimates
+    se = scale[0] * np.where(untestable, np.nan, effects.se)
     t, size, loose = stats.t(np.fmax(effects.dof, 1)), abs(estimates), 1.96 * scale[1]
     reach = t.ppf(0.975) * se
     near = (size**2 - reach**2) / (
@@ -122,10 +120,8 @@ def trial_effects(name: str, outcome: Outcome, predictors: Predictors) -> pd.Dat
     evidence, scale = outcome.evidence, (1.0, 0.0)
     if outcome.scores is not None and outcome.labels is not None:
         # The matched filter gives the test, and the channel alone its unit.
-        evidence, either = (
-            Evidence.of_values(outcome.scores[0]),
-            outcome.usable & (outcome.labels != 0),
-        )
+        evidence = Evidence.of_values(outcome.scores[0])
+        either = outcome.usable & (outcome.labels != 0)
         first = outcome.labels[either, None] / 2
         scale = calibrate(
             *(least_squares(x.select(either), first) for x in (outcome.evidence, evidence))

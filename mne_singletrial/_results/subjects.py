@@ -141,10 +141,8 @@ def trial_sample(
     each: list[tuple[Outcome, Array]], predictors: Predictors, persons: Array, items: Array | None
 ) -> Sample:
     """Give each trial a value that is free of shrinkage, around its recording's level."""
-    recordings, design = (
-        np.repeat(np.arange(len(each)), [used.sum() for _, used in each]),
-        predictors.design(),
-    )
+    recordings = np.repeat(np.arange(len(each)), [used.sum() for _, used in each])
+    design = predictors.design()
     standard, values = ((design - design.mean()) / design.std()).to_numpy(), np.empty(len(design))
     for (outcome, own), rows in zip(each, rows_of(recordings), strict=True):
         basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)

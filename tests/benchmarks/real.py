@@ -110,10 +110,8 @@ def spreads():
     for (label, estimator), amount in product(ESTIMATORS.items(), (0, 1)):
         found = []
         for scene in draws(3, amount=amount):
-            row, true = (
-                estimator(components=scene.component).fit(scene.epochs).summary().iloc[0],
-                amount * scene.latency.std(),
-            )
+            row = estimator(components=scene.component).fit(scene.epochs).summary().iloc[0]
+            true = amount * scene.latency.std()
             low, high = row["latency_spread_low"], row["latency_spread_high"]
             if np.isfinite(low):
                 found.append(

@@ -69,10 +69,8 @@ class Decomposition:
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and the posterior of each target."""
         model, (sites, log_odds) = self.parameters, self.infer(trials)
-        noise, signal = (
-            model.residual.noise,
-            model.fft.inverse(superpose(model.sources, sites.phases)),
-        )
+        noise = model.residual.noise
+        signal = model.fft.inverse(superpose(model.sources, sites.phases))
         remainder = model.residual.posterior(
             mix(noise.whitener, trials.data) - signal, trials.present
         )

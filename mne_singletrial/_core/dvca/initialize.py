@@ -225,10 +225,8 @@ def initialize(problem: Problem, basis: Array, pairs: list[tuple[Target, Detecto
         average = residual.remainder.mean
         seen = residual.around(0 * average).weigh(trials, fft, fft.periodic(average)[..., None])
         sums, count = seen.weights * seen.events.conj() @ seen.data.mT, seen.weights.sum()
-        search, colourer = (
-            Search(fft, seen.precision, sums.swapaxes(0, 1) / count, count),
-            residual.noise.colourer,
-        )
+        search = Search(fft, seen.precision, sums.swapaxes(0, 1) / count, count)
+        colourer = residual.noise.colourer
         room = len(interference) < most
         if not room or (found := search.interference(problem.targets, seen.data, colourer)) is None:
             break

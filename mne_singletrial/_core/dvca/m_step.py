@@ -202,10 +202,8 @@ def fit_residual(
     remainder = Subspace(mean, np.zeros(0), noise.temporal, none, none, none[..., 0])
     if posterior_sd is not None:
         mask = window_mask(problem.grid.times, problem.windows).sum(axis=0)
-        errors, given = (
-            np.tensordot(noise.whitener, posterior_sd, 1),
-            background.mix(noise.whitener),
-        )
+        errors = np.tensordot(noise.whitener, posterior_sd, 1)
+        given = background.mix(noise.whitener)
         remainder = add_own_shapes(remainder, white, given, mask, errors, noise.temporal)
     power = min(remainder.coordinates(white)[1].mean(), white.shape[2] - 1)
     return Residual(

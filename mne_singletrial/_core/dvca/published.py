@@ -138,14 +138,12 @@ class PublishedDecomposition:
             wave /= typical @ typical + 1e-30
             inside = abs(self.times - np.mean(target.window)) <= (np.ptp(target.window) + step) / 2
             other = measure(wave[:, inside] * (target.row @ typical), self.times[inside], target)
-            estimate.waves[index], estimate.points[index] = (
-                wave,
-                (
-                    np.clip(latency, *target.window) if target.latency == "peak" else other[0],
-                    part.amplitudes * (target.row @ typical)
-                    if target.amplitude == "peak"
-                    else other[1],
-                ),
+            estimate.waves[index] = wave
+            estimate.points[index] = (
+                np.clip(latency, *target.window) if target.latency == "peak" else other[0],
+                part.amplitudes * (target.row @ typical)
+                if target.amplitude == "peak"
+                else other[1],
             )
         return estimate
 

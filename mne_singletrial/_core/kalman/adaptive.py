@@ -79,11 +79,9 @@ class Walk:
 
     def posterior(self, trials: Trials) -> Posterior:
         """Track the drift, and add what each trial shows of its own scatter."""
-        scatter, fading, (order, steps) = (
-            self.scatter,
-            self.habituation,
-            sort_trials(trials, self.position),
-        )
+        scatter = self.scatter
+        fading = self.habituation
+        order, steps = sort_trials(trials, self.position)
         steps, mean = np.minimum(steps / self.unit, 1), scatter.mean[:, None]
         course = fading.course(steps)[:, np.argsort(order)] * np.ones((len(mean), 1, 1))
         extra = fading.size[..., None] * course

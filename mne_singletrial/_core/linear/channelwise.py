@@ -111,10 +111,10 @@ class Channelwise:
                 for x, i, a in zip(draws, at, gains, strict=True)
             )
             parameters = np.dstack([np.dstack([peak.delays[at], gains]) - centre, own])
-            prior, typical = (
-                np.r_[variance, prior],
-                typical + waves[abs(peak.delays - centre[0]).argmin()],
-            )
+            prior = np.r_[variance, prior]
+            typical = typical + waves[abs(peak.delays - centre[0]).argmin()]
+        if posterior.alone:  # that gives the linear part, so it is not worked out here
+            parameters, prior = parameters[..., :1], prior[:1]
         return Measures.of_draws(draws, typical, parameters, np.diag(prior), target, self.grid)
 
     def _peak(
@@ -126,10 +126,8 @@ class Channelwise:
             posterior.variances[index] @ rebase(posterior.axes[index], baseline) ** 2,
             error_variance(posterior.mean_error[index], baseline),
         )
-        weights, read = (
-            posterior.weights[index, :, 0],
-            reader(target, self.grid, detector.width, baseline),
-        )
+        weights = posterior.weights[index, :, 0]
+        read = reader(target, self.grid, detector.width, baseline)
         odds = detector.log_odds(traces, weights)
         if (order := posterior.order) is not None:
             odds[order] += ndimage.uniform_filter1d(np.clip(odds[order], -1.5, 1.5), 11)

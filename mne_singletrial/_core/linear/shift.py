@@ -126,10 +126,8 @@ class MovingPeak:
         delay, mean = (np.sum(weights * x, axis=(0, 2)) / count for x in (self.delays, gain))
         jitter = np.sum(weights * (self.delays - delay[:, None]) ** 2, axis=(0, 2))
         spread = np.sum(weights * ((gain - mean[:, None]) ** 2 + variance), axis=(0, 2))
-        jitter, spread = (
-            np.sqrt(jitter / count + step**2),
-            np.sqrt((spread + GAIN_SD**2) / (count + 1)),
-        )
+        jitter = np.sqrt(jitter / count + step**2)
+        spread = np.sqrt((spread + GAIN_SD**2) / (count + 1))
         return replace(self, kinds=np.array([count / count.sum(), delay, jitter, mean, spread]))
 
 

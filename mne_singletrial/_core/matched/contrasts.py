@@ -49,10 +49,8 @@ class Contrast:
             values = self.traces @ inner.kernel(wave.peak, wave.trough)
             value, se = wave.amplitude, abs(wave.amplitude)
             if a.any() and b.any():
-                value, se = (
-                    values[a].mean() - values[b].mean(),
-                    values.std() * np.hypot(a.sum() ** -0.5, b.sum() ** -0.5),
-                )
+                value = values[a].mean() - values[b].mean()
+                se = values.std() * np.hypot(a.sum() ** -0.5, b.sum() ** -0.5)
             given = sized(inner, wave, value, se + 1e-12)
             # The mean of both conditions has no noise in common with the wave, unlike that of one.
             difference = inner.precision * given.wave.spectra

@@ -120,10 +120,8 @@ class MatchedFilter:
             list(map(TEMPLATE_VALUES, self.templates))
         )[folds].T
         (centre, jitter, gain, spread), delays = self.prior, likelihood.delays
-        posterior, (gains, variances, weights) = (
-            likelihood.posterior(*self.prior),
-            self.gains(likelihood),
-        )
+        posterior = likelihood.posterior(*self.prior)
+        gains, variances, weights = self.gains(likelihood)
         delay, variance = posterior.moments(delays, (delays[1] - delays[0]) ** 2 / 12)
         share, values = spread**2 / (spread**2 + variances), height * gains
         shrunk = height * share * (gains - gain), height**2 * share * variances
@@ -139,10 +137,8 @@ class MatchedFilter:
             windowed, rows = self.templates[fold].windowed @ inner.noise.colourer.T, folds == fold
             estimate.data[:, rows] += fft.inverse(windowed[..., None] * lacking[:, None, rows])
 
-        waves, kernels = (
-            fft.inverse(self.waveshape[:, None] * phases),
-            inner.kernel(*self.extremes[folds].T + moved),
-        )
+        waves = fft.inverse(self.waveshape[:, None] * phases)
+        kernels = inner.kernel(*self.extremes[folds].T + moved)
         plain = (
             np.vecdot(kernels, mix(target.row, trials.data) - self.trace) / self.templates[-1].kept
         )
@@ -261,10 +257,8 @@ def fit_filter(
     traces, events = mix(target.row, trials.data), trials.delays[:, target.clock]
     if not target.contrast:
         trials = replace(trials, data=trials.data - others)
-    average, known = (
-        (whitened := mix(noise.whitener, trials.data)).mean(axis=1),
-        np.isfinite(events),
-    )
+    average = (whitened := mix(noise.whitener, trials.data)).mean(axis=1)
+    known = np.isfinite(events)
     white = noise.temporal.whiten(whitened - average[:, None])
     matched = MatchedFilter(
         inner=inner,

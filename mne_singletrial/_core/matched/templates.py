@@ -161,10 +161,8 @@ class Denoiser:
             return cls(inner, default[None], np.ones(1), np.ones(1))
         (waves, count), used = pooled, inner.target.row != 0
         spectra, complete = inner.completed(waves)
-        plain, power = (
-            cls.plain(inner),
-            inner.row**2 @ (1 / np.r_[inner.precision[1:2], inner.precision[1:]]).T,
-        )
+        plain = cls.plain(inner)
+        power = inner.row**2 @ (1 / np.r_[inner.precision[1:2], inner.precision[1:]]).T
         whole = complete(plain(inner.precision * complete(spectra), count).spectra)
         trace = inner.fft.periodic((inner.target.row[used] @ waves[used])[None])[:, 0]
         # The other channels get what the noise's covariance lets one expect there.

@@ -175,11 +175,9 @@ class Measures:
 
 def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> list[Array]:
     """Regress each measure of ``values`` (n_draws, 2, n_trials) on the ``parameters``."""
-    design, sd, found = (
-        parameters.reshape(values[:, 0].size, -1),
-        np.sqrt(np.diag(prior)) + 1e-150,
-        [],
-    )
+    design = parameters.reshape(values[:, 0].size, -1)
+    sd = np.sqrt(np.diag(prior)) + 1e-150
+    found = []
     for y, weight in zip(values.swapaxes(0, 1), weights.swapaxes(0, 1), strict=True):
         y, weight = y.ravel(), weight.ravel() / (weight.sum() + 1e-300)
         rooted, centre = np.sqrt(weight)[:, None] * design, weight @ design

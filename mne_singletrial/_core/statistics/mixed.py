@@ -126,10 +126,8 @@ def mixed_effects(
     adjusted = root @ influence
     variance = np.sum((adjusted.mT @ (seen - fixed @ estimates)) ** 2, axis=0)[:, 0]
     own, across = np.sum(adjusted**2, axis=1), adjusted.mT @ fixed
-    fitted, both = (
-        np.vecdot(across @ bread, across),
-        np.einsum("sja,sjb->jab", across, across) @ bread,
-    )
+    fitted = np.vecdot(across @ bread, across)
+    both = np.einsum("sja,sjb->jab", across, across) @ bread
     squares = np.sum(own**2 - 2 * own * fitted, axis=0) + np.einsum("jab,jba->j", both, both)
     dof = np.sum(own - fitted, axis=0) ** 2 / (squares + 1e-300)
     # What one group alone determines leaves no residual to judge it by.
