@@ -441,6 +441,7 @@ class Estimator:
             values=values,
             posterior=getattr(peak, key),
             factor=factor,
+            shared=float(np.mean(peak.latency.shared)) ** 0.5 * (key == "latency"),
             labels=difference.labels if difference else None,
             scores=scores,
         )

@@ -28,6 +28,7 @@ class Outcome:
     values: Array  # (n_trials,), whose mean is the recording's level
     posterior: Moments  # in the model's units
     factor: float  # from those
+    shared: float = 0.0  # SD of the error that the model gives that level
     labels: Array | None = None  # of a contrast; see `Difference`
     scores: Array | None = None  # for its amplitude
 

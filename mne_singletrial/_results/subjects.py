@@ -1,7 +1,7 @@
 """Effects over subjects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +33,7 @@ class Sample:
     persons: Array  # each row's index among them
     items: Array | None = None
     variances: Array | None = None
+    shared: Array | float = 0.0  # SD of the error that a row's whole recording has from its model
 
     @property
     def within(self) -> Array:
@@ -48,8 +49,16 @@ class Sample:
         )
 
     def effects(self) -> pd.DataFrame:
-        """Give the table of effects."""
-        return effects_table(self.design.columns, self.fit(self.values, self.design.to_numpy()))
+        """Give the table of effects.
+
+        A prior errs alike in all subjects, and more in the weak ones. So as far as a predictor goes
+        with the size of that error, it does not average out.
+        """
+        effects = self.fit(self.values, design := self.design.to_numpy())
+        if np.ptp(self.shared) > 0:
+            bias = self.fit(np.asarray(self.shared), design).estimates
+            effects = replace(effects, se=np.hypot(effects.se, bias))
+        return effects_table(self.design.columns, effects)
 
     def contrast_effects(self, labels: Array, scores: Array) -> pd.DataFrame:
         """Give that of a contrast's amplitude, whose values count from its second condition.
@@ -148,7 +157,8 @@ def trial_sample(
         basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
         free = pseudo_values(outcome.evidence.select(own), basis)
         values[rows] = free - free.mean() + outcome.values[own].mean()
-    return Sample(values=values, design=design, persons=persons, items=items)
+    shared = np.array([outcome.shared for outcome, _ in each])[recordings]
+    return Sample(values=values, design=design, persons=persons, items=items, shared=shared)
 
 
 @dataclass(frozen=True, kw_only=True)

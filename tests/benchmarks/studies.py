@@ -36,8 +36,10 @@ STUDIES = {
 def subjects(name):
     if name == "P3":
         return dict(list(recordings().items())[1:])
-    loaded = mst.datasets.load_erp_core_study(name).items()
-    return {key: x.filter(None, 30).apply_baseline().drop_bad({"eeg": 150e-6}) for key, x in loaded}
+    loaded = mst.datasets.load_erp_core_study(name)
+    for epochs in loaded.values():
+        epochs.filter(None, 30).apply_baseline().drop_bad({"eeg": 150e-6})
+    return {key: x for key, x in loaded.items() if all(len(x[c]) >= 10 for c in STUDIES[name][1])}
 
 
 def z(p, estimate):

@@ -192,3 +192,9 @@ def test_waveforms_are_the_grand_averages():
     assert 0.7 < waves["estimated"].max() / waves["raw"].max() < 1
     assert len(mst.viz.plot_waveforms(study, show=False).axes[2].collections) == 1
     assert "each of 4 recordings" in study.methods_text()
+
+
+def test_a_weaker_group_has_its_priors_error_in_the_se(study):
+    levels = study.metadata.groupby(["patient", "subject"])["P3_latency"].mean()
+    plain = np.hypot(*levels.groupby("patient").sem())
+    assert 1.1 * plain < study.regress("P3", "latency", "patient")["se"].item() < 2.5 * plain
