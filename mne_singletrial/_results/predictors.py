@@ -16,6 +16,7 @@ from .._io.tables import per_trial
 from .._messages import warn
 
 OPERATORS = re.compile(r"[-+*:/~^(`]")
+WORDS = re.compile(r"""`(.*?)`|'.*?'|".*?"|\b(\w+)\b(?!\s*\(|=[^=])""")
 OTHER_UNIT = 100  # a ratio of sizes and spreads between subjects that only their units explain
 
 
@@ -43,7 +44,7 @@ class Predictors:
                 )
             if any(name not in metadata and OPERATORS.search(str(name)) for name in names):
                 formula = " + ".join(f"`{x}`" if x in metadata else str(x) for x in names)
-                names = variables(formula)
+                names = variables(formula, list(metadata))
             for name in names:
                 check_name(name, list(metadata), "metadata column")
             columns = {name: metadata[name] for name in names}
@@ -128,7 +129,7 @@ def level_names(levels: pd.Index) -> list[str]:
     return names if len(set(names)) == len(names) else [repr(level) for level in levels]
 
 
-def variables(formula: str) -> list[str]:
+def variables(formula: str, columns: list[Any]) -> list[str]:
     """Give the columns that a formula uses."""
     if re.search(r"\S\s*~|\|", re.sub("`.*?`", "x", formula)):
         raise ValueError(
@@ -139,6 +140,9 @@ def variables(formula: str) -> list[str]:
         names = {str(x) for x in formulaic.Formula(formula).required_variables}
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
+    # formulaic overlooks the arguments of its own transforms, as in center(rt).
+    for quoted, word in WORDS.findall(formula):
+        names |= {x for x in (quoted, word) if x in columns}
     return sorted(names, key=formula.find)
 
 

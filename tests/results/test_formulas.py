@@ -131,3 +131,11 @@ def test_one_recording_agrees_with_statsmodels(epochs):
     found = model.regress("P3", "amplitude", "event_id * rt")
     assert list(found.index) == ["event_id[b]", "rt", "event_id[b]:rt"]
     assert_close(found[["estimate", "se"]], np.c_[slow.params, slow.bse][1:])
+
+
+def test_transforms_in_a_formula(study):
+    age = study.metadata["age"]
+    found = study.regress("P3", "amplitude", "C(condition, contr.treatment('a')) * center(age)")
+    b, centred = study.metadata["condition"] == "b", age - age.mean()
+    plain = study.regress("P3", "amplitude", {"b": b, "age": centred, "both": b * centred})
+    assert_close(np.sort(found["estimate"]), np.sort(plain["estimate"]), 0.01)
