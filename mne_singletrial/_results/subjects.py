@@ -18,6 +18,8 @@ from .._messages import warn
 from .effects import Outcome, check_present, effects_table, least_squares
 from .predictors import Predictors
 
+SYSTEMATIC = 0.5  # of a recording's shared error, which is its prior's; the rest is its own noise
+
 
 def rows_of(codes: Array) -> list[Array]:
     """Give the rows of each code that occurs."""
@@ -56,7 +58,7 @@ class Sample:
         """
         effects = self.fit(self.values, design := self.design.to_numpy())
         if np.ptp(self.shared) > 0:
-            bias = self.fit(np.asarray(self.shared), design).estimates
+            bias = SYSTEMATIC * self.fit(np.asarray(self.shared), design).estimates
             effects = replace(effects, se=np.hypot(effects.se, bias))
         return effects_table(self.design.columns, effects)
 

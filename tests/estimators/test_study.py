@@ -197,4 +197,4 @@ def test_waveforms_are_the_grand_averages():
 def test_a_weaker_group_has_its_priors_error_in_the_se(study):
     levels = study.metadata.groupby(["patient", "subject"])["P3_latency"].mean()
     plain = np.hypot(*levels.groupby("patient").sem())
-    assert 1.1 * plain < study.regress("P3", "latency", "patient")["se"].item() < 2.5 * plain
+    assert 1.05 * plain < study.regress("P3", "latency", "patient")["se"].item() < 2.5 * plain

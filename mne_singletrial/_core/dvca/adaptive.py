@@ -116,7 +116,7 @@ def fit_decomposition(
         if target.clock:
             trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
     peaks = [index for index, target in enumerate(targets) if not target.is_matched]
-    channels, detectors = probe(problem, traces) if peaks else (None, [])
+    channels, detectors = probe(problem, traces, detailed=True) if peaks else (None, [])
     start = initialize(problem, basis, [(targets[i], detectors[i]) for i in peaks])
 
     named, early, gain = start.named, min(max_iter, EARLY), 1.0

@@ -133,7 +133,9 @@ def with_details(
         # On this scale, its noise is that of a plain average.
         scale = np.sqrt(count[index] * statistics.products[:, index, index].real + 1e-300)
         aligned = fft.inverse(power * left @ row / scale)[None]
-        found = smooth_average(aligned, noise.at(target.row[None]), count[index], 1.0)[0]
+        found = smooth_average(
+            aligned, noise.at(target.row[None]), count[index], 1.0, detailed=True
+        )[0]
         found *= window_mask(fft.grid.times, np.array([target.window]))
         spectra[:, index] += fft.transform(found) * power * row / (power @ row**2)[:, None]
     return spectra
@@ -220,7 +222,7 @@ def update_remainder(
     data, noise, remainder = problem.trials.data, residual.noise, residual.remainder
     average = fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
     left = data.mean(axis=1) - noise.colourer @ average
-    mean = smooth_average(left, noise.at(np.eye(len(data))), data.shape[1])[0]
+    mean = smooth_average(left, noise.at(np.eye(len(data))), data.shape[1], detailed=True)[0]
     if len(some := np.flatnonzero(remainder.axes.any(axis=(1, 2)))):
         white = np.tensordot(noise.whitener[some], data, 1) - fft.inverse(
             spectra[..., some].mT @ phases

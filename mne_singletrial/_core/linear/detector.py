@@ -102,9 +102,11 @@ def fit_detector(
     return replace(detector, share=share)
 
 
-def probe(problem: Problem, traces: Array) -> tuple[Subspace, list[Detector]]:
+def probe(
+    problem: Problem, traces: Array, detailed: bool = False
+) -> tuple[Subspace, list[Detector]]:
     """Model ``traces``, the trials at the targets' channels; an average of channels is one."""
     background = problem.background.mix(problem.rows)
-    model = fit_subspace(traces, background, problem.grid.times, problem.windows)
+    model = fit_subspace(traces, background, problem.grid.times, problem.windows, detailed)
     weights = trial_weights(model.coordinates(traces - model.mean[:, None])[1], model.power)[..., 0]
     return model, [fit_detector(x, weights[i], model, i, problem) for i, x in enumerate(traces)]

@@ -189,13 +189,15 @@ def with_power(model: Subspace, deviations: Array, background: Background) -> Su
     return replace(model, power=np.minimum(power, deviations.shape[-1] - 1))
 
 
-def fit_subspace(trials: Array, background: Background, times: Array, windows: Array) -> Subspace:
+def fit_subspace(
+    trials: Array, background: Background, times: Array, windows: Array, detailed: bool = False
+) -> Subspace:
     """Learn each channel's mean, then its subspace and its noise in turn."""
     n_trials, average = trials.shape[1], trials.mean(axis=1)
     trials = trials - average[:, None]
     trials *= np.sqrt(n_trials / (n_trials - 1))
     noise = background.temporal(trials)
-    mean, error = smooth_average(average, noise, n_trials)
+    mean, error = smooth_average(average, noise, n_trials, detailed=detailed)
     # Windowing spreads a direction into a filter's stop band, so that part goes.
     directions = noise.pass_band(variation_directions(mean, times, windows))
     model = Subspace(mean, error, noise, directions, directions, directions[..., 0])

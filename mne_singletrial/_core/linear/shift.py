@@ -231,7 +231,11 @@ def fit_moving_peak(
         )
         # Bursts of background come with either sign, so they would fit the mirrored trials as well.
         rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
-        if peak.kinds[2, 0] < LEAST * peak.width or peak.log_likelihood(traces) < rival + penalty:
+        # A linear prior misses the second-order term of a shift, which must rise above the noise.
+        missed = (peak.kinds[2, 0] / peak.width) ** 2 * np.median(
+            peak.likelihood(traces).energy
+        ) ** 0.5
+        if missed < 1 or peak.log_likelihood(traces) < rival + penalty:
             return None
     # The other channels follow it as far as their trials vary with it.
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))

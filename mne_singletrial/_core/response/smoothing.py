@@ -29,7 +29,7 @@ def dictionary(size: int) -> tuple[Array, Array, Array, Array]:
     return bumps, products, gaussians(centres, centres, 2 * widths) * (ratios == 1), finer
 
 
-def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
+def response_prior(average: Array, noise: Array, sparsity: float, detailed: bool) -> Array:
     """Learn where, and on which time scale, each channel's average holds signal.
 
     The prior is a sum of independent bumps of several widths. Their variances climb
@@ -43,6 +43,9 @@ def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
         Their noise covariances, with the offset freed.
     sparsity : float
         Bumps fade unless they see this many times the power of the noise.
+    detailed : bool
+        Whether a wave that is seen makes its finer details likely, though they are too weak to be
+        seen. That places a peak better, but roughens the slopes that a linear prior is built on.
 
     Returns
     -------
@@ -57,8 +60,7 @@ def response_prior(average: Array, noise: Array, sparsity: float) -> Array:
         expected = precision.reshape(len(noise), -1) @ products.T
         ratio = (seen @ near) / (sparsity * expected @ near)
         variances *= ratio ** np.where(ratio < 1, 1.6, 1)  # fading is slow, so it is hastened
-    # A wave that is seen makes its finer details likely, though they are too weak to be seen.
-    return ((variances + variances @ finer) @ products).reshape(noise.shape)
+    return ((variances + detailed * variances @ finer) @ products).reshape(noise.shape)
 
 
 def stretches(size: int) -> tuple[Array, Array]:
@@ -71,7 +73,7 @@ def stretches(size: int) -> tuple[Array, Array]:
 
 
 def smooth_average(
-    average: Array, noise: Noise, n_trials: float, sparsity: float = 1.5
+    average: Array, noise: Noise, n_trials: float, sparsity: float = 1.5, detailed: bool = False
 ) -> tuple[Array, Array]:
     """Wiener-filter averages (n_channels, n_times) of ``n_trials``, under `response_prior`.
 
@@ -85,7 +87,7 @@ def smooth_average(
         part = part - part.mean(axis=1, keepdims=True)
         level = (part.var(axis=1) + covariance[:, 0, 0])[:, None, None]
         freed = covariance + level * (FREE + TINY * np.eye(part.shape[1]))
-        prior = response_prior(part, freed, sparsity)
+        prior = response_prior(part, freed, sparsity, detailed)
         gain = np.linalg.solve(freed + prior, prior)
         signals.append((part[:, None] @ gain)[:, 0])
         errors.append(prior - prior @ gain)
