@@ -105,6 +105,7 @@ class Linear:
     variance: Array  # (n_trials,)
     prior: float  # its variance before the data
     scale_error: float = 0.0  # relative SD of the trials' spread, as the model's error moves it
+    n_windows: float = np.inf  # in a trial, each of which is a sample of the noise
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ KINDS = {
     "linear part": Kind(
         "The part of a number that is linear in the parameters",
         "_core.problem.Linear",
-        "mean variance prior_variance=prior scale_error",
+        "mean variance prior_variance=prior scale_error n_windows",
     ),
     "likelihood": Kind(
         "Each trial's likelihood, to second order",

@@ -109,7 +109,7 @@ def spreads():
     rows = {}
     for (label, estimator), amount in product(ESTIMATORS.items(), (0, 1)):
         found = []
-        for scene in draws(3, amount=amount):
+        for scene in draws(16, amount=amount):
             row = estimator(components=scene.component).fit(scene.epochs).summary().iloc[0]
             true = amount * scene.latency.std()
             low, high = row["latency_spread_low"], row["latency_spread_high"]

@@ -25,6 +25,18 @@ def test_the_interval_holds_whatever_the_prior(true, prior):
     assert 0.93 < np.mean(held) < 0.995
 
 
+@pytest.mark.parametrize(("curvature_sd", "n_windows"), [(0.5, np.inf), (0, 1)])
+def test_noise_in_the_curvature_or_in_its_own_level_is_no_variation(curvature_sd, n_windows):
+    rng, varies = np.random.default_rng(0), []
+    for scores in rng.normal(size=(600, 200)):
+        level = 1 if np.isinf(n_windows) else rng.chisquare(200) / 200
+        variance = 1 / (2 + np.maximum(rng.normal(1, curvature_sd, 200), 0) / level)
+        mean = variance * scores / level
+        linear = Linear(mean, variance, 0.5, n_windows=n_windows)
+        varies.append(true_spread(Moments(mean, variance, 0, linear), np.ones(200, bool)).sd[1] > 0)
+    assert np.mean(varies) < 0.05
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_the_verdict_tells_three_cases_apart(estimator):
     def summary(**options):

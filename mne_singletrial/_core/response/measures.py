@@ -127,8 +127,10 @@ class Measures:
         scale_errors = spreads.std(axis=1) / (spreads.mean(axis=1) + 1e-300)
         # Statistical linearisation: the regression of each measure on the parameters.
         gradients = slopes(parameters, found[:, :2], weights, prior)
+        n_windows = np.ptp(grid.times) / np.ptp(times)
         linear = [
-            along(parameters, x, prior, e) for x, e in zip(gradients, scale_errors, strict=True)
+            replace(along(parameters, x, prior), scale_error=error, n_windows=n_windows)
+            for x, error in zip(gradients, scale_errors, strict=True)
         ]
         latency, amplitude = (
             Moments(mean[i], variance[i] - shared[i], shared[i], linear[i]) for i in (0, 1)
@@ -188,12 +190,10 @@ def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> li
     return found
 
 
-def along(parameters: Array, gradient: Array, prior: Array, scale_error: float) -> Linear:
+def along(parameters: Array, gradient: Array, prior: Array) -> Linear:
     """Give the posterior of a weighted sum of the parameters, from their draws."""
     values = parameters @ gradient
-    return Linear(
-        values.mean(axis=0), values.var(axis=0), float(gradient @ prior @ gradient), scale_error
-    )
+    return Linear(values.mean(axis=0), values.var(axis=0), float(gradient @ prior @ gradient))
 
 
 def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:

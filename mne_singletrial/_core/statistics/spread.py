@@ -9,6 +9,7 @@ from .. import Array
 from ..problem import Linear, Moments
 
 LEAST_KEPT = 1e-3  # of a trial's deviation in its estimate; keeps the noise's variance finite
+N_STEPS = 4  # toward the lower limit of the interval
 RUN = 10  # neighbouring trials, whose mean shows a drift that single ones hide
 
 
@@ -49,32 +50,50 @@ class Spread:
         return max(self.variance, 0) / (self.total + 1e-300)
 
 
-def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> Spread:
-    """Undo the prior's pull on the ``used`` trials.
+def weighted_spread(linear: Linear, assumed: float) -> tuple[Spread, Array]:
+    """Undo the prior's pull, weighing the trials as is best for an ``assumed`` true variance.
 
     A posterior mean keeps the share ``1 - variance / prior`` of its trial's value, so the values'
-    variance follows from that of the means. With an ``order``, runs of trials count as well.
+    variance follows from that of the means. Also gives the means on the scale of the values.
     """
+    prior = linear.prior + 1e-300
+    kept = 1 - linear.variance / prior
+    weights = 1 / (1 - kept * (1 - min(assumed / prior, 1)) + 1e-12)
+    shares = np.maximum(kept * weights, LEAST_KEPT)
+    information = np.mean(shares**2)
+    values = (linear.mean - linear.mean.mean()) * weights / np.sqrt(information)
+    noise = max(np.mean(kept * (1 - kept) * weights**2), LEAST_KEPT * (1 - kept.mean()))
+    total, noise = values.var(ddof=1), prior * noise / information
+    # Satterthwaite's, for unequal weights, and for a noise that is learned from the same trials.
+    dof = (len(values) - 1) * shares.mean() ** 2 / information
+    dof /= 1 + (noise / (noise + assumed + 1e-300)) ** 2 / linear.n_windows
+    return Spread(total=total, noise=noise, dof=dof, scale_error=linear.scale_error), values
+
+
+def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> Spread:
+    """Give that of the ``used`` trials. With an ``order``, runs of trials count as well."""
     seen = posterior.mean[used].var(ddof=1) + posterior.variance[used].mean()
     linear = posterior.linear or Linear(posterior.mean, posterior.variance, seen)
-    mean, variance = linear.mean[used], linear.variance[used]
-    kept = 1 - variance / (linear.prior + 1e-300)
-    information = np.mean(np.maximum(kept, LEAST_KEPT) ** 2)
+    index = np.flatnonzero(used) if order is None else order[used[order]]
+    mean, variance = linear.mean[index], linear.variance[index]
     # What is not linear in the parameters is taken to follow the rest.
     scale = seen / (mean.var(ddof=1) + variance.mean() + 1e-300)
-    spread = Spread(
-        total=scale * mean.var(ddof=1) / information,
-        noise=scale * linear.prior * max(max(kept.mean(), LEAST_KEPT) / information - 1, 0),
-        dof=len(mean) - 1,
-        scale_error=linear.scale_error,
+    linear = replace(
+        linear, mean=np.sqrt(scale) * mean, variance=scale * variance, prior=scale * linear.prior
     )
-    if order is None or len(mean) < 3 * RUN:
+    # Noise also sharpens or blunts a trial's peak. That biases all but the weights of the true
+    # variance, so the lower limit is found with its own, as in a score test.
+    assumed = linear.prior
+    for _ in range(N_STEPS):
+        spread, values = weighted_spread(linear, assumed)
+        assumed = spread.sd[1] ** 2
+    if order is None or len(values) < 3 * RUN:
         return spread
-    runs = np.array_split(linear.mean[order][used[order]], len(mean) // RUN)
+    runs = np.array_split(values, len(values) // RUN)
     slow = replace(
         spread,
-        total=scale * np.var([x.mean() for x in runs], ddof=1) / information,
-        noise=spread.noise * len(runs) / len(mean),
+        total=np.var([x.mean() for x in runs], ddof=1),
+        noise=spread.noise * len(runs) / len(values),
         dof=len(runs) - 1,
     )
     return max(spread, slow, key=lambda x: (x.sd[1], x is spread))
