@@ -74,12 +74,32 @@ class FFTGrid:
         """Give the weights (n_freqs, n_channels) of an inner product; an offset has none."""
         return 2 / self.size * noise.precision(self.size).T * (self.omega > 0)
 
+    def superpose(self, spectra: Array, phases: Array) -> Array:
+        """Give the `inverse` of ``spectra.mT @ phases``, shape (n_rows, n_trials, n_times)."""
+        if not self._is_dense(phases.shape[2]):
+            return self.inverse(spectra.mT @ phases)
+        # In real arithmetic, the parts come out in the order that the last product needs.
+        left = np.ascontiguousarray(np.stack([spectra.mT.conj(), 1j * spectra.mT.conj()], axis=1))
+        parts = left.view(float) @ np.ascontiguousarray(phases.mT).view(float).mT[:, None]
+        parts[0] /= 2
+        sums = parts.reshape(len(self._waves), -1).T @ self._waves
+        return sums.reshape(*parts.shape[2:], -1)
+
     def solve(self, noise: Noise, rows: Array) -> Array:
         """Give the spectra (n_freqs, n_channels, n_rows) of ``rows`` times the precision."""
-        if self.size * self.grid.size > SMALL_MATRIX or rows.shape[1] < self.size:
+        if not self._is_dense(rows.shape[1]):
             return np.ascontiguousarray(self.transform(noise.solve(rows))) * (2 / self.size)
-        # With many short rows, one product does both steps.
+        parts = noise.solve(self._waves[None].repeat(len(rows), axis=0)) @ rows.mT
+        spectra = np.empty((len(self.omega), *rows.shape[:2]), complex)
+        spectra.real, spectra.imag = parts[:, ::2].swapaxes(0, 1), parts[:, 1::2].swapaxes(0, 1)
+        return spectra
+
+    def _is_dense(self, n_rows: int) -> bool:
+        """Tell whether the rows are so many and short that a product beats the FFT."""
+        return self.size * self.grid.size <= SMALL_MATRIX and n_rows >= self.size
+
+    @cached_property
+    def _waves(self) -> Array:
+        """The real and imaginary part of each frequency in turn, shape (2 * n_freqs, n_times)."""
         waves = 2 / self.size * self.phases(self.grid.times - self.grid.start)
-        waves = np.stack([waves.real, waves.imag], axis=1).reshape(1, -1, self.grid.size)
-        spectra = rows @ noise.solve(waves.repeat(len(rows), axis=0)).swapaxes(1, 2)
-        return np.ascontiguousarray(np.moveaxis(spectra.view(complex), -1, 0))
+        return np.stack([waves.real, waves.imag], axis=1).reshape(-1, self.grid.size)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.dvca.model import overlap, source_information, superpose
+from .._core.dvca.model import overlap, source_information
 from .schema import KINDS, make
 from .values import BUILDERS, checked
 
@@ -97,7 +97,7 @@ def matched_filter(old: Any, model: Any, noise: Any) -> Any:
     space, fft, phases = old.space, model.circle, model.beliefs.phases.mean(axis=2, keepdims=True)
     average = old.average / np.where(space.precision > 0, space.precision, np.inf)
     if not space.target.contrast:
-        average = superpose(model.sources - model.cores, phases)[..., 0]
+        average = ((model.sources - model.cores).mT @ phases)[..., 0]
     return make(
         "matched filter",
         **vars(old)

@@ -11,6 +11,7 @@ from .._checks import listing
 from .._core import Array
 from .._core.bases import Grid
 from .._core.noise.artifacts import bridge, locked_mains, stimulation
+from .._core.noise.background import mix
 from .._core.problem import Trials, fingerprints
 from .._core.response.average import bandwidth, trial_bandwidth
 from .._io.channels import indices
@@ -135,8 +136,9 @@ def make_frame(
     """
     native, times = recording.grid, recording.times
     clean = screening.clean(recording, survey)
+    used = slice(None) if survey.present.all() else clean  # a weight of 0 does not hide a NaN
     with np.errstate(invalid="ignore"):  # channels outside the fit may hold anything
-        average = recording.data.mean(axis=0, where=clean[:, None, None])
+        average = mix(clean[used] / clean.sum(), recording.data[used])
     average = average[indices(recording.ch_names, survey.ch_names)] / survey.scales[:, None]
     windows = [window(component, recording) for component in components]
     gap = stimulation(average, times, np.any([*windows, times > 0.03], axis=0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Survey:
             np.where(np.isfinite(ranges), ranges, np.nan),
         )
 
-    @property
+    @cached_property
     def scales(self) -> Array:
         """The usual size of each channel's type, in SI units."""
         scales = np.ones(len(self.kinds))

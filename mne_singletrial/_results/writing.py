@@ -38,10 +38,10 @@ def write(epochs: mne.BaseEpochs, output: Output, settings: dict[str, Any]) -> m
     """Give a copy of loaded Epochs with the estimates, their columns and the settings."""
     epochs, table = epochs.copy(), output.table
     for piece in output.pieces:
-        frame = piece.frame
+        frame, data = piece.frame, view(epochs)
         picks = indices(epochs.ch_names, frame.ch_names)
         for trials, pick, scale in zip(piece.data, picks, frame.scales, strict=True):
-            view(epochs)[piece.rows, pick] = frame.grid.resample(scale * trials, frame.native)
+            data[piece.rows, pick] = frame.grid.resample(scale * trials, frame.native)
     taken = [] if epochs.metadata is None else [name for name in table if name in epochs.metadata]
     if taken:
         warn(

@@ -9,7 +9,7 @@ from mne_singletrial._core.bases import Grid, gaussians
 from mne_singletrial._core.dvca.e_step import Expectations, Scores, e_step
 from mne_singletrial._core.dvca.initialize import initial_sources
 from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps, update_prior
-from mne_singletrial._core.dvca.model import Prior, Sites, overlap, superpose
+from mne_singletrial._core.dvca.model import Prior, Sites, overlap
 from mne_singletrial._core.fourier import FFTGrid
 from mne_singletrial._core.noise.autoregression import Noise
 from mne_singletrial._core.response.atoms import Atoms
@@ -80,7 +80,7 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
         sites = Sites.empty(prior, FFT, events)
         found = Expectations.of(sites, *sites.joint(prior), np.ones(60), FFT.omega)
         for _ in range(8):
-            expected = superpose(SOURCES, found.sites.phases)
+            expected = SOURCES.mT @ found.sites.phases
             weighted = weigh(data - FFT.inverse(expected)) + expected * precision[..., None]
             scores = Scores(
                 fft=FFT,
@@ -148,3 +148,13 @@ def test_leverage_is_what_a_trial_adds_to_its_own_match():
         )
         excess.append((fitted.spectra.conj() @ own).sum(axis=0).real[:, 0])
     assert_close(np.mean(excess, axis=0), fitted.leverage(precision).sum(axis=(0, 2)).real, 0.1)
+
+
+@pytest.mark.parametrize("n_trials", [3, 200])
+def test_products_equal_the_fft(n_trials):
+    rng, size = np.random.default_rng(0), len(FFT.omega)
+    phases = FFT.phases(rng.normal(0, 0.02, (2, n_trials))) * rng.normal(size=(2, n_trials))
+    signal = FFT.superpose(SOURCES, phases)
+    assert_close(signal, FFT.inverse(SOURCES.mT @ phases), 1e-10)
+    spectra = np.fft.fft(NOISE.solve(signal), FFT.size)[..., :size] * 2 / FFT.size
+    assert_close(FFT.solve(NOISE, signal), np.moveaxis(spectra, -1, 0), 1e-10)

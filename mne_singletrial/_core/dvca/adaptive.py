@@ -14,12 +14,8 @@ from ..problem import Estimate, Problem, Trials
 from .e_step import Scores, propagate
 from .em import Solution, expectation_maximisation
 from .initialize import Start, initial_sources, initialize, sharpened
-from .m_step import (
-    fit_residual,
-    update_remainder,
-    with_details,
-)
-from .model import Sites, superpose
+from .m_step import fit_residual, update_remainder, with_details
+from .model import Observations, Sites
 from .readout import Parameters, PeakReadout, TrialPosterior, fit_readout
 
 EARLY = 6  # iterations under the first noise, which still holds the response's variation
@@ -54,10 +50,14 @@ class Decomposition:
         sites = Sites.empty(model.prior, model.fft, events).recall(self.sites, seen)
         log_odds = {index: x.log_odds[seen] for index, x in self.readouts.items()}
         if (seen < 0).any():
+            fft, noise = model.fft, model.residual.noise
+            white = mix(noise.whitener, trials.data)
             for _ in range(2):  # the padding and the weights need a first estimate
-                expected = superpose(model.sources, sites.phases)
-                observations = model.residual.weigh(trials, model.fft, expected)
-                scores = Scores.of(observations, model.fft, model.sources, model.clocks)
+                left = white - fft.superpose(model.sources, sites.phases)
+                weights = model.residual.posterior(left, trials.present).weights[0, :, 0]
+                observations = Observations.of(fft, noise.temporal, left, weights, trials.delays)
+                observations = observations.plus(model.sources, sites.phases)
+                scores = Scores.of(observations, fft, model.sources, model.clocks)
                 for _ in range(NEW_STEPS // 2):
                     sites = propagate(sites, model.prior, scores)[0].recall(self.sites, seen)
             for index, readout in self.readouts.items():
@@ -70,7 +70,7 @@ class Decomposition:
         """Estimate the trials, and the posterior of each target."""
         model, (sites, log_odds) = self.parameters, self.infer(trials)
         noise = model.residual.noise
-        signal = model.fft.inverse(superpose(model.sources, sites.phases))
+        signal = model.fft.superpose(model.sources, sites.phases)
         remainder = model.residual.posterior(
             mix(noise.whitener, trials.data) - signal, trials.present
         )
@@ -98,10 +98,10 @@ def restart(problem: Problem, basis: Array, start: Start, fit: Solution, gain: f
     spectra, maps = fit.sources.spectra @ colourer.T, colourer @ fit.sources.maps.mean
     variance = np.maximum(sites.power - abs(sites.phases) ** 2, 0).mean(axis=2, keepdims=True)
     errors = fft.inverse((spectra * np.sqrt(variance / gain)).mT)
-    residuals = problem.trials.data - fft.inverse(superpose(spectra, sites.phases))
-    residual = fit_residual(problem, basis, start.interference, residuals, errors)
+    residuals = problem.trials.data - fft.superpose(spectra, sites.phases)
+    residual, seen = fit_residual(problem, fft, basis, start.interference, residuals, errors)
     whitener, places = residual.noise.whitener, sharpened(fit.sources)
-    seen = residual.weigh(problem.trials, fft, superpose(spectra @ whitener.T, sites.phases))
+    seen = seen.plus(spectra @ whitener.T, sites.phases)
     sources = initial_sources(places, fft, whitener @ maps[:, : len(places)], start.named)
     return replace(start, residual=residual, seen=seen, sources=sources)
 

@@ -95,8 +95,8 @@ class Expectations:
 
 def invert(blocks: Array) -> Array:
     """Invert symmetric 2 x 2 matrices."""
-    (a, b), (_, d) = np.moveaxis(blocks, 0, -1)
-    return np.moveaxis(np.array([[d, -b], [-b, a]]) / (a * d - b * b), -1, 0)
+    (a, b), (_, d) = blocks.T
+    return (np.array([[d, -b], [-b, a]]) / (a * d - b * b)).T
 
 
 def log_partition(mean: Array, covariance: Array, precision: Array) -> Array:

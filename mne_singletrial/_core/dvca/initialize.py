@@ -221,9 +221,9 @@ def initialize(problem: Problem, basis: Array, pairs: list[tuple[Target, Detecto
     fft = FFTGrid.around(problem.grid, np.nanmax(abs(trials.delays)))
     most = min(MAX_INTERFERENCES, len(basis) - len(problem.targets)) * bool(pairs)
     while True:
-        residual = fit_residual(problem, basis, interference, trials.data, None)
-        average = residual.remainder.mean
-        seen = residual.around(0 * average).weigh(trials, fft, fft.periodic(average)[..., None])
+        residual, seen = fit_residual(problem, fft, basis, interference, trials.data, None)
+        average = fft.periodic(residual.remainder.mean)[:, None]
+        seen = seen.plus(average, np.ones((1, 1, len(seen.weights))))
         sums, count = seen.weights * seen.events.conj() @ seen.data.mT, seen.weights.sum()
         search = Search(fft, seen.precision, sums.swapaxes(0, 1) / count, count)
         colourer = residual.noise.colourer

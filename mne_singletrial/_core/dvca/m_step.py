@@ -10,7 +10,7 @@ from ..bases import window_mask
 from ..fourier import FFTGrid
 from ..linear.directions import own_directions
 from ..linear.prior import Subspace, add_own_shapes, learn
-from ..noise.background import deviations
+from ..noise.background import deviations, mix
 from ..noise.whitening import NoiseModel
 from ..problem import Problem, Target
 from ..response.atoms import NO_ATOMS, Atoms, MapPosterior, initial_variances
@@ -186,15 +186,17 @@ def update_prior(
 
 def fit_residual(
     problem: Problem,
+    fft: FFTGrid,
     basis: Array,
     interference: Array,
     residuals: Array,
     posterior_sd: Array | None,
-) -> Residual:
-    """Model the channels' ``residuals``, around their plain average.
+) -> tuple[Residual, Observations]:
+    """Model the channels' ``residuals`` around their plain average, and weigh them.
 
     ``posterior_sd`` (n_channels, n_sources, n_times) holds the errors of the subtracted sources.
-    Without it none is subtracted yet, so there are no own shapes to look for.
+    Without it none is subtracted yet, so the average is in their place, and there are no own
+    shapes to look for.
     """
     background, average = problem.background, residuals.mean(axis=1)
     noise, white = NoiseModel.fit(
@@ -204,15 +206,20 @@ def fit_residual(
     remainder = Subspace(mean, np.zeros(0), noise.temporal, none, none, none[..., 0])
     if posterior_sd is not None:
         mask = window_mask(problem.grid.times, problem.windows).sum(axis=0)
-        errors = np.tensordot(noise.whitener, posterior_sd, 1)
+        errors = mix(noise.whitener, posterior_sd)
         given = background.mix(noise.whitener)
         remainder = add_own_shapes(remainder, white, given, mask, errors, noise.temporal)
-    power = min(remainder.coordinates(white)[1].mean(), white.shape[2] - 1)
-    return Residual(
+    power, unbiased = remainder.coordinates(white)[1], white.shape[1] / (white.shape[1] - 1)
+    residual = Residual(
         noise=replace(noise, temporal=remainder.noise),
         remainder=remainder,
-        power=power if background.refine else None,
+        power=min(power.mean(), white.shape[2] - 1) if background.refine else None,
     )
+    white /= np.sqrt(unbiased)
+    if posterior_sd is not None:
+        white += mean[:, None]
+    weights = residual.weights(power / unbiased)[:, 0]
+    return residual, Observations.of(fft, remainder.noise, white, weights, problem.trials.delays)
 
 
 def update_remainder(
@@ -224,9 +231,7 @@ def update_remainder(
     left = data.mean(axis=1) - noise.colourer @ average
     mean = smooth_average(left, noise.at(np.eye(len(data))), data.shape[1], detailed=True)[0]
     if len(some := np.flatnonzero(remainder.axes.any(axis=(1, 2)))):
-        white = np.tensordot(noise.whitener[some], data, 1) - fft.inverse(
-            spectra[..., some].mT @ phases
-        )
+        white = mix(noise.whitener[some], data) - fft.superpose(spectra[..., some], phases)
         mask, white = window_mask(fft.grid.times, problem.windows).sum(axis=0), deviations(white)
         own, none = remainder.pick(some), remainder.axes[:, :0]
         own = learn(own, own_directions(own.noise, white, mask), own.noise, white)

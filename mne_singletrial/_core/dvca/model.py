@@ -11,9 +11,9 @@ import numpy as np
 from .. import Array
 from ..fourier import FFTGrid
 from ..linear.prior import Posterior, Subspace
-from ..noise.background import mix, trial_weights
+from ..noise.autoregression import Noise
+from ..noise.background import trial_weights
 from ..noise.whitening import NoiseModel
-from ..problem import Trials
 from ..response.atoms import Atoms, MapPosterior
 from ..response.latency import GAIN_SD
 
@@ -159,27 +159,14 @@ class Residual:
     remainder: Subspace  # its mean, and the shapes that single trials have of their own
     power: float | None  # see `trial_weights`
 
+    def weights(self, power: Array) -> Array:
+        """Give each trial's noise precision (Eq. 6), from its whitened power in each channel."""
+        return self.noise.efficiency * trial_weights(power.mean(axis=0), self.power)
+
     def posterior(self, residuals: Array, present: Array) -> Posterior:
-        """Infer the remainder, and each trial's noise precision (Eq. 6), from whitened trials."""
+        """Infer the remainder from whitened trials."""
         scores, power = self.remainder.coordinates(residuals - self.remainder.mean[:, None])
-        weights = self.noise.efficiency * trial_weights(power.mean(axis=0), self.power)
-        return self.remainder.shrink(scores, (present[:, None] * weights)[None])
-
-    def weigh(self, trials: Trials, fft: FFTGrid, expected: Array) -> "Observations":
-        """Whiten and weigh the trials. Their spectra are padded with the ``expected`` ones."""
-        residuals = mix(self.noise.whitener, trials.data)
-        residuals -= fft.inverse(expected)
-        data = fft.solve(self.noise.temporal, residuals)
-        precision = fft.precision(self.noise.temporal)
-        data += expected * precision[..., None]
-        weights = self.posterior(residuals, trials.present).weights[0, :, 0]
-        return Observations(
-            data=data, precision=precision, weights=weights, events=fft.event_phases(trials.delays)
-        )
-
-    def around(self, mean: Array) -> "Residual":
-        """Give the remainder another mean."""
-        return replace(self, remainder=replace(self.remainder, mean=mean))
+        return self.remainder.shrink(scores, (present[:, None] * self.weights(power))[None])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,10 +178,23 @@ class Observations:
     weights: Array  # (n_trials,), each trial's relative precision (Eq. 6)
     events: Array  # (n_freqs, n_clocks, n_trials), each event's phase factor; 0 with none
 
+    @classmethod
+    def of(
+        cls, fft: FFTGrid, noise: Noise, residuals: Array, weights: Array, delays: Array
+    ) -> "Observations":
+        """Weigh ``residuals`` that are white over channels."""
+        return cls(
+            data=fft.solve(noise, residuals),
+            precision=fft.precision(noise),
+            weights=weights,
+            events=fft.event_phases(delays),
+        )
 
-def superpose(spectra: Array, phases: Array) -> Array:
-    """Sum sources (n_freqs, n_sources, n_rows) that vary as (n_freqs, n_sources, n_trials)."""
-    return spectra.swapaxes(1, 2) @ phases
+    def plus(self, spectra: Array, phases: Array) -> "Observations":
+        """Put back the sources that were subtracted, which so fill the padding."""
+        data = (spectra * self.precision[:, None]).mT @ phases
+        data += self.data
+        return replace(self, data=data)
 
 
 def overlap(spectra: Array, precision: Array) -> Array:

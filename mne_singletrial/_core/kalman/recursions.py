@@ -99,16 +99,17 @@ def trend_filter(
 def trend_smoother(predicted: Array, filtered: Array, steps: Array) -> tuple[Array, Array]:
     """Give the levels of `trend_filter` and their variances, given the later trials too."""
     (_, _, a, b, c), (_, _, p, q, r) = filtered[:-1].swapaxes(0, 1), predicted[1:].swapaxes(0, 1)
-    step = steps[1:].reshape(-1, *[1] * (a.ndim - 1))
-    # The Rauch-Tung-Striebel gains ((g, h), (i, j)), of 2 x 2 matrices written out.
-    ahead = np.array([[a + step * c, c], [c + step * b, b]]) / (p * q - r * r)
-    (g, i), (h, j) = ahead[:, 0] * q - ahead[:, 1] * r, ahead[:, 1] * p - ahead[:, 0] * r
-    of_means = np.stack([g, h, i, j], axis=1).reshape(len(g), 2, 2, *g.shape[1:])
-    entries = [g * g, h * h, 2 * g * h, i * i, j * j, 2 * i * j, g * i, h * j, g * j + h * i]
-    of_variances = np.stack(entries, axis=1).reshape(len(g), 3, 3, *g.shape[1:])
-    smoothed = filtered.copy()
+    step, scale = steps[1:].reshape(-1, *[1] * (a.ndim - 1)), 1 / (p * q - r * r)
+    # The two columns of the Rauch-Tung-Striebel gains, of 2 x 2 matrices written out.
+    level, slope = np.array([a + step * c, c + step * b]) * scale, np.array([c, b]) * scale
+    first, second = level * q - slope * r, slope * p - level * r
+    state, levels = filtered[-1], filtered[:, [0, 2]]
     for t in range(len(steps) - 2, -1, -1):
-        change = smoothed[t + 1] - predicted[t + 1]
-        smoothed[t, :2] += (of_means[t] * change[:2]).sum(axis=1)
-        smoothed[t, 2:] += (of_variances[t] * change[2:]).sum(axis=1)
-    return smoothed[:, 0], np.maximum(smoothed[:, 2], 0)
+        change, u, v = state - predicted[t + 1], first[:, t], second[:, t]
+        left, right = u * change[2] + v * change[4], u * change[4] + v * change[3]
+        state = filtered[t].copy()
+        state[:2] += u * change[0] + v * change[1]
+        state[2:4] += left * u + right * v
+        state[4] += left[0] * u[1] + right[0] * v[1]
+        levels[t] = state[:3:2]
+    return levels[:, 0], np.maximum(levels[:, 1], 0)

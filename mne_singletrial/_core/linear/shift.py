@@ -22,7 +22,7 @@ from ..response.smoothing import smooth_average
 from .prior import Subspace
 
 N_DELAYS = 41, 121  # of a first fit, at which most peaks are rejected, and of the last
-LEAST = 0.5  # widths: a linear prior holds a smaller jitter
+LEAST = 0.5  # the `nonlinearity` of a first guess, below which no fit brings it up to 1
 N_STEPS = 8  # of EM, before and after the noise is learned again
 KNOTS = np.arange(-3, 3.1, 0.75)  # of the wave's departure from a Gaussian, in its widths
 FLEXIBILITY = 0.2  # that departure's prior SD, relative to the wave's height
@@ -89,6 +89,12 @@ class MovingPeak:
         weights = trial_weights(self.match(traces)[2], self.power)
         noise = log_density(self.noise, np.vecdot(white, white), weights)
         return noise + self.posterior(self.likelihood(traces)).log_evidence.sum()
+
+    def nonlinearity(self, traces: Array) -> float:
+        """Give the second-order term of its shift, which a linear prior misses, in noise SDs."""
+        return (self.kinds[2, 0] / self.width) ** 2 * np.median(
+            self.likelihood(traces).energy
+        ) ** 0.5
 
     def infer(self, data: Array, present: Array) -> LatencyPosterior:
         """Give the posterior of trials on all channels."""
@@ -213,7 +219,7 @@ def fit_moving_peak(
     data, row = problem.trials.data, problem.targets[index].row
     traces, background = mix(row, data), problem.background.mix(row[None])
     peak, width, height = initial_peak(problem, index, traces, model, centre)
-    if not height or peak.kinds[2, 0] < LEAST * width:
+    if not height or peak.nonlinearity(traces) < LEAST:
         return None
     power = model.coordinates((traces - model.mean)[None])[1]
     weights = trial_weights(power, model.power)
@@ -231,11 +237,7 @@ def fit_moving_peak(
         )
         # Bursts of background come with either sign, so they would fit the mirrored trials as well.
         rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
-        # A linear prior misses the second-order term of a shift, which must rise above the noise.
-        missed = (peak.kinds[2, 0] / peak.width) ** 2 * np.median(
-            peak.likelihood(traces).energy
-        ) ** 0.5
-        if missed < 1 or peak.log_likelihood(traces) < rival + penalty:
+        if peak.nonlinearity(traces) < 1 or peak.log_likelihood(traces) < rival + penalty:
             return None
     # The other channels follow it as far as their trials vary with it.
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))

@@ -152,7 +152,8 @@ def retained_difference(trials: Array, estimates: Array, labels: Array, used: Ar
     contrasts /= np.linalg.norm(contrasts, axis=1, keepdims=True)
     before = contrasts @ trials
     limit = -special.ndtri(0.001 / before.size)
-    clear = abs(before) > limit * trials.std(axis=1, keepdims=True, where=used[:, None])
+    share = used / used.sum()
+    clear = before**2 > limit**2 * (share @ trials**2 - (share @ trials) ** 2)[:, None]
     if not clear.any():
         return 1.0
     return before[clear] @ (contrasts @ estimates)[clear] / (before[clear] @ before[clear])
