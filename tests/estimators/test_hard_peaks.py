@@ -218,3 +218,10 @@ def test_table_trials_and_average_agree(real):
     shown = mst.measure_peaks(out, component)
     for key in "X_latency", "X_amplitude":
         assert np.median(abs(shown[key] - out.metadata[key]) / out.metadata[f"{key}_sd"]) < 0.4
+
+
+def test_a_peak_near_the_end_of_its_window_is_not_pushed_inward():
+    epochs, latency = quiet(150), np.random.default_rng(0).normal(0.265, 0.01, 150)
+    plant(epochs, "Pz", 15 * bump(epochs.times, latency, 0.03))
+    table = mst.dvca(epochs, components=P3).metadata
+    assert abs(np.mean(table["X_latency"] - np.maximum(latency, P3.tmin))) < 0.001

@@ -16,6 +16,7 @@ from .peaks import fractional_area, maximum, onset
 AMPLITUDES = "peak", "mean", "peak_to_peak"
 LATENCIES = "peak", "onset", "area"
 MEDIAN_SQUARE = 0.455  # of a standard normal value
+MARGIN = 0.1  # of the window, at each end, where a draw's peak may be the flank of another
 OUTSIDE = 0.75  # the share of draws at an end of the window, above which the peak is beyond it
 SURE = 0.975  # the share of draws without a latency, above which a trial has none
 SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths
@@ -44,11 +45,14 @@ def measure(values: Array, times: Array, target: Target) -> Array:
 def draw_weights(found: Array, times: Array, target: Target) -> Array:
     """Weigh draws (n_draws, 2, n_trials) of latency and amplitude, from their `measure`.
 
-    A draw that is highest at an end of the window has found another peak. For a measure of the
-    peak, it counts only where nearly all draws have. An undefined measure does not count.
+    A draw that is highest at an end of the window has found another peak, unless the others lie
+    next to it. For a measure of the peak, it counts only where nearly all draws have. An undefined
+    measure does not count.
     """
-    depth = np.minimum(found[:, 2] - times[0], times[-1] - found[:, 2]) / np.ptp(times)
-    interior = np.minimum(10 * depth, 1) ** 2 + 0.005
+    at = (found[:, 2] - times[0]) / np.ptp(times) / MARGIN
+    interior = np.clip(np.minimum(at, 1 / MARGIN - at), 1e-4, 1) ** 2
+    beside = np.exp(-(np.minimum((at - np.average(at, 0, interior)) ** 2, 7) ** 2))
+    interior = np.maximum(interior + 0.005, beside)
     of_peak = np.array([[target.latency == "peak"], [target.amplitude == "peak"]])
     weights = np.where(of_peak, interior[:, None], 1) * np.isfinite(found[:, :2])
     return weights / (weights.sum(axis=0) + 1e-300)
