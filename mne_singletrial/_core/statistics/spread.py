@@ -9,7 +9,7 @@ from .. import Array
 from ..problem import Linear, Moments
 
 LEAST_KEPT = 1e-3  # of a trial's deviation in its estimate; keeps the noise's variance finite
-N_STEPS = 4  # toward the lower limit of the interval
+N_STEPS = 3  # toward the lower limit of the interval
 RUN = 10  # neighbouring trials, whose mean shows a drift that single ones hide
 
 
@@ -21,6 +21,7 @@ class Spread:
     noise: float  # that of the noise alone
     dof: float
     scale_error: float = 0.0  # see `Linear`
+    low: float = np.inf  # another test's lower limit of the SD; the lesser counts
 
     @property
     def variance(self) -> float:
@@ -42,7 +43,8 @@ class Spread:
         if not sd[0]:
             return sd
         reach = np.hypot(np.log(np.maximum(sd[1:] / sd[0], 1e-9)), 1.96 * self.scale_error)
-        return np.r_[sd[0], sd[0] * np.exp(reach * [-1, 1]) * (sd[1:] > 0)]
+        low, high = sd[0] * np.exp(reach * [-1, 1]) * (sd[1:] > 0)
+        return np.array([sd[0], min(low, self.low), high])
 
     @property
     def reliability(self) -> float:
@@ -81,12 +83,11 @@ def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> 
     linear = replace(
         linear, mean=np.sqrt(scale) * mean, variance=scale * variance, prior=scale * linear.prior
     )
+    spread, values = weighted_spread(linear, linear.prior)
     # Noise also sharpens or blunts a trial's peak. That biases all but the weights of the true
     # variance, so the lower limit is found with its own, as in a score test.
-    assumed = linear.prior
     for _ in range(N_STEPS):
-        spread, values = weighted_spread(linear, assumed)
-        assumed = spread.sd[1] ** 2
+        spread = replace(spread, low=weighted_spread(linear, spread.sd[1] ** 2)[0].sd[1])
     if order is None or len(values) < 3 * RUN:
         return spread
     runs = np.array_split(values, len(values) // RUN)
@@ -95,5 +96,6 @@ def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> 
         total=np.var([x.mean() for x in runs], ddof=1),
         noise=spread.noise * len(runs) / len(values),
         dof=len(runs) - 1,
+        low=np.inf,
     )
     return max(spread, slow, key=lambda x: (x.sd[1], x is spread))
