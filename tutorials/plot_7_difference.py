@@ -75,7 +75,8 @@ print(table.groupby("condition")["P3_amplitude"].agg(["mean", "sem", "count"]).r
 # Contralateral less ipsilateral
 # ------------------------------
 # The N2pc is a difference between hemispheres. ``lateralize`` gives it for each pair of channels,
-# here in subject 12 of the visual search task. Papers report its mean over a window.
+# here in subject 12 of the visual search task. Papers report its mean over a window. In one
+# subject it is weak, so the estimates shrink it by half. The unshrunk column has its size.
 
 pairs = mst.lateralize(mst.datasets.load_erp_core_n2pc().filter(None, 30), "left", "right")
 n2pc = mst.Component("N2pc", 0.2, 0.275, polarity="neg", ch_name="PO7/PO8", amplitude="mean")

@@ -79,14 +79,11 @@ n170 = mst.Component("N170", 0.11, 0.2, polarity="neg", ch_name="PO8")
 study = mst.Study(mst.DVCA(components=[n170])).fit(pictures)
 lead = 1e3 * study.regress("N170", "latency", "event_id").iloc[0]
 print(f"regress: {lead['estimate']:.1f} ms, t = {lead['estimate'] / lead['se']:.1f}")
-averages = [
-    mst.measure_peaks(
-        mne.EpochsArray([x[key].average().data for key in ("car", "face")], x.info, tmin=x.tmin),
-        n170,
-    )
-    for x in pictures.values()
-]
-report("the averages' peaks", [1e3 * np.diff(x["N170_latency"])[0] for x in averages], "ms")
+averages = [[x[key].average().data for key in ("car", "face")] for x in pictures.values()]
+first = pictures["s01"]
+stack = mne.EpochsArray(np.concatenate(averages), first.info, tmin=first.tmin)
+peaks = mst.measure_peaks(stack, n170)["N170_latency"].to_numpy()
+report("the averages' peaks", 1e3 * (peaks[1::2] - peaks[::2]), "ms")
 figure = mst.viz.plot_effects(study, "N170", "latency", "event_id")
 
 # %%

@@ -54,7 +54,7 @@ class DVCA(Estimator):
 
     _CITATION: ClassVar[Citation] = Citation(
         "differentially variable component analysis",
-        "Knuth et al.",
+        "Knuth et al., 2006",
         "it models each trial as a sum of sources with their own delays and gains, in noise that "
         "is "
         "correlated over channels and time, and learns the sources and the distribution of their "
