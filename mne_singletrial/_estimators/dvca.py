@@ -202,8 +202,8 @@ class DVCA(Estimator):
         return trial_effects(name, outcome, Predictors.read(predictors, metadata))
 
     def _outcome(self, name: str, key: str, spread: bool = False) -> Outcome:
-        if self.variant == "published" and not self.groups_:
-            raise ValueError("regress needs the likelihood of variant='adaptive'. Fit with that.")
+        if self.variant == "published" and key == "latency" and not (spread or self.groups_):
+            raise ValueError("Latency needs the likelihood of variant='adaptive'. Fit with that.")
         return super()._outcome(name, key, spread)
 
     def _splits_channels(self) -> bool:

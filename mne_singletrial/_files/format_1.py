@@ -62,6 +62,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "frame": {"hum": np.zeros((0, 0))},
     "peak": {"difference": None, "order": None},
     "linear part": {"scale_error": 0.0, "n_windows": np.inf},
+    "published decomposition": {"places": {}},
     "channel models": {"moving_peaks": {}},
 }
 PARTS = "channel mixtures", "view", "pattern", "form", "space"  # of a decomposition

@@ -255,7 +255,7 @@ KINDS = {
     "published decomposition": Kind(
         "Published dVCA",
         "_core.dvca.published.PublishedDecomposition",
-        "sources=parts fingerprints=keys times targets squared_errors=misfits",
+        "sources=parts fingerprints=keys times targets squared_errors=misfits places",
     ),
     "published source": Kind(
         "One of its sources",

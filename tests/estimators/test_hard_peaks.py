@@ -1,5 +1,7 @@
 """Peaks that no single bump describes, and large things that are not the component."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from planted_trials import Warped, bump, eeglab, patch, peaks, plant, quiet, twitches
@@ -225,3 +227,31 @@ def test_a_peak_near_the_end_of_its_window_is_not_pushed_inward():
     plant(epochs, "Pz", 15 * bump(epochs.times, latency, 0.03))
     table = mst.dvca(epochs, components=P3).metadata
     assert abs(np.mean(table["X_latency"] - np.maximum(latency, P3.tmin))) < 0.001
+
+
+@pytest.mark.parametrize("variant", ["adaptive", "published"])
+def test_a_peak_with_two_names_is_whole_under_both(variant):
+    rng, epochs = np.random.default_rng(0), quiet(80)
+    plant(epochs, "Pz", 150 * bump(epochs.times, rng.normal(0.4, 0.02, 80), 0.04))
+    mean = replace(P3, name="Y", tmin=0.35, tmax=0.45, amplitude="mean")
+    model = mst.DVCA(components=[mean, P3], variant=variant).fit(epochs)
+    table, plain = model.apply(epochs).metadata, mst.measure_peaks(epochs, mean)["Y_amplitude"]
+    assert table["X_amplitude"].mean() == pytest.approx(150, rel=0.1)
+    assert table["Y_amplitude"].mean() == pytest.approx(plain.mean(), rel=0.1)
+    effect = model.regress("Y", "amplitude", "condition")["estimate"].item()
+    means = plain.groupby(epochs.metadata["condition"]).mean()
+    assert effect == pytest.approx(means["b"] - means["a"], abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("places", [["Pz"], ["P3", "P4"]])
+def test_peaks_at_one_time_are_neither_split_nor_swapped(places, seed):
+    rng, epochs = np.random.default_rng(seed), quiet(120, seed)
+    for name, latency in zip(places, rng.normal(0.4, 0.02, (2, 120)), strict=False):
+        plant(epochs, name, rng.normal(40, 12, (120, 1)) * bump(epochs.times, latency, 0.04))
+    components = [replace(P3, name=name, ch_name=name) for name in ("P3", "P4")]
+    table = mst.dvca(epochs, components=components, tol=0.01).metadata
+    for name in "P3", "P4":
+        sizes = 40 * np.array([patch(epochs, x)[epochs.ch_names.index(name)] for x in places])
+        # A simultaneous neighbour is taken off where it can be told apart.
+        assert 0.85 * sizes.max() < table[f"{name}_amplitude"].mean() < 1.1 * sizes.sum()

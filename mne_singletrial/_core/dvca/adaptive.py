@@ -16,6 +16,7 @@ from .em import Solution, expectation_maximisation
 from .initialize import Start, initial_sources, initialize, sharpened
 from .m_step import fit_residual, update_remainder, with_details
 from .model import Observations, Sites
+from .naming import claim, coincide, distinct
 from .readout import Parameters, PeakReadout, TrialPosterior, fit_readout
 
 EARLY = 6  # iterations under the first noise, which still holds the response's variation
@@ -117,7 +118,9 @@ def fit_decomposition(
             trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
     peaks = [index for index, target in enumerate(targets) if not target.is_matched]
     channels, detectors = probe(problem, traces, detailed=True) if peaks else (None, [])
-    start = initialize(problem, basis, [(targets[i], detectors[i]) for i in peaks])
+    pairs = [(targets[i], detectors[i]) for i in peaks]
+    chosen, places = distinct([target for target, _ in pairs], coincide(pairs))
+    start = initialize(problem, basis, pairs := [pairs[i] for i in chosen])
 
     named, early, gain = start.named, min(max_iter, EARLY), 1.0
     fit, history = expectation_maximisation(start.seen, start.sources, named, None, early, tol)
@@ -130,7 +133,8 @@ def fit_decomposition(
             gain = np.sum(fit.sizes**2) / (energy + 1e-300)
 
     sources, sites = fit.sources, fit.found.sites
-    own = {source: targets[index] for index, source in zip(peaks, named, strict=True)}
+    claims = claim(pairs, named, sources, fit.prior, start.residual.noise.colourer)
+    own = [(source, target) for (source, _), (target, _) in zip(claims, pairs, strict=True)]
     count = sites.power @ fit.scores.weights
     spectra = with_details(sources, fit.statistics, start.residual.noise, count, own)
     model = Parameters(
@@ -143,10 +147,11 @@ def fit_decomposition(
         baseline=problem.baseline,
     )
     readouts = {}
-    for index, source in zip(peaks, named, strict=True):
+    for index, place in zip(peaks, places, strict=True):
         assert channels
+        source, others = claims[place]
         alone = targets[index], detectors[index], channels.mean_error[index]
-        readouts[index] = fit_readout(*alone, source, named, model, fit)
+        readouts[index] = fit_readout(*alone, source, others, model, fit)
     return Decomposition(
         parameters=model,
         keys=trials.keys,

@@ -17,10 +17,10 @@ from ..response.atoms import NARROWEST, NO_ATOMS, Atoms, MapPosterior
 from ..response.average import FWHM
 from .m_step import fit_residual
 from .model import Observations, Residual, Sources
+from .naming import ALIKE
 
 KNOTS = np.arange(-5, 6, 0.7)  # of a waveshape's departure from a Gaussian, in widths
 FLEXIBILITY = 0.2  # the departure's prior SD at the centre, relative to the Gaussian
-ALIKE = 0.5  # the cosine between whitened maps, above which they cannot tell two sources apart
 MAX_INTERFERENCES = 3
 WIDEST = 0.3  # windows: the most that a named source starts with on one channel
 MAX_UNNAMED = 6  # sources; the cost of a trial's posterior grows with the cube of their number

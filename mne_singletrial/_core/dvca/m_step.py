@@ -117,7 +117,7 @@ def with_details(
     statistics: Statistics,
     noise: NoiseModel,
     count: Array,
-    targets: dict[int, Target],
+    targets: list[tuple[int, Target]],
 ) -> Array:
     """Give the sources' spectra, each named one with what its own channel shows beyond it.
 
@@ -127,7 +127,7 @@ def with_details(
     """
     fft, spectra, precision = sources.fft, sources.spectra, statistics.precision
     power = 1 / np.r_[precision[1:2], precision[1:]]
-    for index, target in sorted(targets.items()):
+    for index, target in sorted(targets, key=lambda x: (x[0], x[1].row.tolist())):
         row = target.row @ noise.colourer
         left = (statistics.sums - statistics.moments @ spectra * precision[:, None])[:, index]
         # On this scale, its noise is that of a plain average.

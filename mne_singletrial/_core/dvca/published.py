@@ -11,6 +11,7 @@ from ..noise.background import mix
 from ..problem import Estimate, Problem, Target, Trials
 from ..response.measures import measure
 from ..response.peaks import maximum
+from .naming import distinct
 
 
 @dataclass
@@ -68,22 +69,26 @@ def predict(parts: list[Part], like: Array) -> Array:
 
 @dataclass(frozen=True)
 class PublishedDecomposition:
-    """A fitted model, with one part for each target."""
+    """A fitted model, with one part for each named peak."""
 
     parts: list[Part]
     keys: Array  # of the fitted trials
     times: Array
     targets: list[Target]
     misfits: list[float]  # Q at the start and after each iteration, relative to the data's power
+    places: dict[int, int]  # each target's part; if it is not listed, that of its own index
 
     @property
     def convergence(self) -> list[float]:
         """Each iteration's fall in Q, relative to Q."""
         return list(-np.diff(self.misfits) / (np.array(self.misfits[1:]) + 1e-12))
 
+    def _part(self, index: int, parts: list[Part] | None = None) -> Part:
+        return (parts or self.parts)[self.places.get(index, index)]
+
     def _oriented(self, index: int) -> tuple[Array, Array, tuple[Array, Array]]:
         """Give times, signed waveshape and its (time, height) peak, at mean latency 0."""
-        part, target = self.parts[index], self.targets[index]
+        part, target = self._part(index), self.targets[index]
         step = self.times[1] - self.times[0]
         times = self.times[0] + step * (np.arange(len(part.shape)) - part.offsets.mean())
         shape = part.shape * target.sign * (np.sign(target.row @ part.coupling) or 1.0)
@@ -97,7 +102,7 @@ class PublishedDecomposition:
 
     def coupling(self, index: int) -> Array:
         """Give a part's value at each channel, at its peak in a typical trial."""
-        part, target = self.parts[index], self.targets[index]
+        part, target = self._part(index), self.targets[index]
         sign = target.sign * (np.sign(target.row @ part.coupling) or 1.0)
         return sign * part.coupling * self._oriented(index)[2][1]
 
@@ -127,9 +132,10 @@ class PublishedDecomposition:
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and each target's latency and amplitude."""
         estimate = Estimate(predict(parts := self.infer(trials), trials.data))
-        for index, (part, target) in enumerate(zip(parts, self.targets, strict=True)):
+        for index, target in enumerate(self.targets):
+            part = self._part(index, parts)
             step, typical = self.times[1] - self.times[0], self.coupling(index)
-            delays = (self.parts[index].offsets.mean() - part.offsets) * step
+            delays = (self._part(index).offsets.mean() - part.offsets) * step
             latency = self._oriented(index)[2][0] + delays
             # A shift that is held at its bound has not found a peak.
             latency[part.offsets == 0] = target.window[1]
@@ -148,17 +154,19 @@ class PublishedDecomposition:
         return estimate
 
 
+def find_peak(average: Array, times: Array, target: Target) -> tuple[int, Array]:
+    """Give the sample of a target's peak in the average, and those of its window."""
+    reach = (np.ptp(target.window) + times[1] - times[0]) / 2
+    inside = np.flatnonzero(abs(times - np.mean(target.window)) <= reach)
+    return inside[(target.sign * target.row @ average[:, inside]).argmax()], inside
+
+
 def start_part(
     average: Array, times: Array, target: Target, n_trials: int, limits: tuple[float, float]
 ) -> Part:
     """Start from the average's local shape. Shifts keep its peak inside the window."""
-    step = times[1] - times[0]
-    trace = target.row @ average
-    inside = np.flatnonzero(
-        abs(times - np.mean(target.window)) <= (np.ptp(target.window) + step) / 2
-    )
-    peak = inside[(target.sign * trace[inside]).argmax()]
-    shape = trace * window_mask(times, np.array([target.window]))[0]
+    peak, inside = find_peak(average, times, target)
+    shape = target.row @ average * window_mask(times, np.array([target.window]))[0]
     n_earlier, n_later = peak - inside[0], inside[-1] - peak
     coupling = average @ shape / (shape @ shape + 1e-30)
     return Part(
@@ -175,9 +183,10 @@ def fit_published(
 ) -> PublishedDecomposition:
     """Iterate Eqs. 19, 13, 12 and 16 until Q falls by less than ``tol`` of itself."""
     data, times = problem.trials.data, problem.grid.times
-    parts = [
-        start_part(data.mean(axis=1), times, t, data.shape[1], limits) for t in problem.targets
-    ]
+    average, targets = data.mean(axis=1), problem.targets
+    peaks = np.array([t.sign * (1 + find_peak(average, times, t)[0]) for t in targets])
+    chosen, places = distinct(targets, peaks == peaks[:, None])
+    parts = [start_part(average, times, targets[i], data.shape[1], limits) for i in chosen]
     flat = data.reshape(len(data), -1)
     power = np.vdot(flat, flat)
     misfits = [1.0]
@@ -196,4 +205,6 @@ def fit_published(
             part.coupling = (flat @ sources[index] - others) / (overlaps[index] + 1e-30)
         residual = data - predict(parts, data)
         misfits.append(float(np.vdot(residual, residual) / power))
-    return PublishedDecomposition(parts, problem.trials.keys, times, problem.targets, misfits)
+    return PublishedDecomposition(
+        parts, problem.trials.keys, times, targets, misfits, dict(enumerate(places.tolist()))
+    )

@@ -186,11 +186,11 @@ def fit_readout(
     detector: Detector,
     mean_error: Array,
     index: int,
-    named: Array,
+    others: Array,
     model: Parameters,
     fit: Solution,
 ) -> PeakReadout:
-    """Prepare to read a target, whose own source at ``index`` is one of the ``named``.
+    """Prepare to read a target, whose own source is at ``index``, without the ``others``.
 
     The sources borrow their shapes from all channels, which may not suit this one. So the
     ``mean_error`` of the channel's own smoothed average is added to theirs.
@@ -200,12 +200,11 @@ def fit_readout(
     typical, row = fft.phases(model.prior.mean[::2]), target.row @ colourer
     own, baseline = model.clocks == target.clock, model.baseline * (target.clock == 0)
     used = own[sources.owners]
-    used[named[named != index]] = False
+    used[others] = False
     spectra, errors = at_channel(sources, row, used)
-    spectra[:, index] += (model.sources - sources.spectra)[:, index] @ row  # its details
-    errors *= chance(
-        len(row)
-    )  # their prior was learned from so many channels, and may be too tight
+    spectra += (model.sources - sources.spectra) @ row * used[: len(own)]  # their details
+    # Their prior was learned from so many channels, and may be too tight.
+    errors *= chance(len(row))
     for values in spectra[..., None], errors:
         values[0] -= fft.size * fft.inverse(values * typical[..., None]) @ baseline
 
@@ -220,7 +219,7 @@ def fit_readout(
     bends = target.sign * fft.at(fft.omega**2 * (parts @ row), peak)[:, 0] * own
     if 4 * bends @ (members | (np.arange(len(own)) == index)) < bends.sum():
         members |= bends > bends.max() / 2  # it is only the gap between these
-    members[named] = named == index
+    members[others], members[index] = False, True
     coupling = colourer @ (members @ at_peak)
 
     # Only the few largest of the shared errors are drawn.

@@ -45,16 +45,16 @@ def measure(values: Array, times: Array, target: Target) -> Array:
 def draw_weights(found: Array, times: Array, target: Target) -> Array:
     """Weigh draws (n_draws, 2, n_trials) of latency and amplitude, from their `measure`.
 
-    A draw that is highest at an end of the window has found another peak, unless the others lie
-    next to it. For a measure of the peak, it counts only where nearly all draws have. An undefined
-    measure does not count.
+    A draw that is highest at an end of the window has found another peak. For a measure of the
+    peak, it counts only where nearly all draws have; or for the latency, which would be pushed
+    inward, where the others lie beside it. An undefined measure does not count.
     """
     at = (found[:, 2] - times[0]) / np.ptp(times) / MARGIN
     interior = np.clip(np.minimum(at, 1 / MARGIN - at), 1e-4, 1) ** 2
     beside = np.exp(-(np.minimum((at - np.average(at, 0, interior)) ** 2, 7) ** 2))
-    interior = np.maximum(interior + 0.005, beside)
+    counts = np.stack([np.maximum(interior, beside), interior], axis=1) + 0.005
     of_peak = np.array([[target.latency == "peak"], [target.amplitude == "peak"]])
-    weights = np.where(of_peak, interior[:, None], 1) * np.isfinite(found[:, :2])
+    weights = np.where(of_peak, counts, 1) * np.isfinite(found[:, :2])
     return weights / (weights.sum(axis=0) + 1e-300)
 
 
