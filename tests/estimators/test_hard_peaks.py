@@ -255,3 +255,28 @@ def test_peaks_at_one_time_are_neither_split_nor_swapped(places, seed):
         sizes = 40 * np.array([patch(epochs, x)[epochs.ch_names.index(name)] for x in places])
         # A simultaneous neighbour is taken off where it can be told apart.
         assert 0.85 * sizes.max() < table[f"{name}_amplitude"].mean() < 1.1 * sizes.sum()
+
+
+@pytest.mark.parametrize("variant", ["adaptive", "published"])
+def test_a_window_measure_holds_the_other_named_peaks(variant):
+    rng, epochs = np.random.default_rng(0), quiet(80)
+    latency = rng.normal(0.38, 0.01, 80)
+    waves = 150 * (bump(epochs.times, latency, 0.06) - bump(epochs.times, latency - 0.2, 0.02))
+    trough = mst.Component("N", 0.12, 0.24, polarity="neg", ch_name="Pz")
+    windows = [
+        replace(P3, name="early", tmin=0.3, tmax=0.41, amplitude="mean"),
+        replace(P3, name="late", tmin=0.41, amplitude="mean"),
+        replace(P3, name="both", tmin=0.12, amplitude="peak_to_peak"),
+    ]
+    truth = mst.measure_peaks(plant(epochs, "Pz", waves), windows)
+    table = mst.dvca(epochs, components=[trough, *windows], variant=variant).metadata
+    for column in (f"{x.name}_amplitude" for x in windows):
+        for ours in column, column + "_unshrunk":
+            assert table[ours].mean() == pytest.approx(truth[column].mean(), rel=0.1)
+
+
+def test_a_template_is_read_with_its_own_named_peak():
+    epochs = plant(quiet(80), "Pz", 40 * bump(quiet(80).times, np.full(80, 0.4), 0.04))
+    components = [P3, replace(P3, name="Y", template=epochs.average())]
+    table = mst.dvca(epochs, components=components).metadata
+    assert_close(table[["X_amplitude", "Y_amplitude"]].mean(), [40, 40], 0.1)

@@ -150,6 +150,8 @@ def fit_decomposition(
     for index, place in zip(peaks, places, strict=True):
         assert channels
         source, others = claims[place]
+        if targets[index].amplitude != "peak":  # a measure of all that is in the window
+            others = others[:0]
         alone = targets[index], detectors[index], channels.mean_error[index]
         readouts[index] = fit_readout(*alone, source, others, model, fit)
     return Decomposition(

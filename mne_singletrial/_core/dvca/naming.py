@@ -12,10 +12,15 @@ ALIKE = 0.5  # the cosine between whitened maps, above which they cannot tell tw
 
 
 def coincide(pairs: list[tuple[Target, Detector]]) -> Array:
-    """Mask the pairs of targets whose peaks, each inside its window, come at one time."""
+    """Mask the pairs of targets whose peaks come at one time.
+
+    A peak outside its window is another's, on which the target is a shoulder, unless the whole
+    window is measured.
+    """
     fields = [(d.centre, d.width, t.clock, *t.window) for t, d in pairs]
     centres, widths, clocks, start, stop = np.reshape(fields, (-1, 5)).T
     inside, lengths = (start <= centres) & (centres <= stop), widths**2 + widths[:, None] ** 2
+    inside |= np.array([t.amplitude != "peak" for t, _ in pairs], bool)
     correlation = np.sqrt(2 * np.outer(widths, widths) / lengths)
     correlation *= np.exp(-0.5 * (centres - centres[:, None]) ** 2 / lengths)
     found = (correlation > SAME) & (clocks == clocks[:, None]) & np.outer(inside, inside)
@@ -27,7 +32,10 @@ def distinct(targets: list[Target], same: Array) -> tuple[list[int], Array]:
 
     Returns the chosen ones' indices, and each target's place among them.
     """
-    order = sorted(range(len(targets)), key=lambda i: targets[i].window)  # and not the user's
+    # The user's order changes nothing.
+    order = sorted(
+        range(len(targets)), key=lambda i: (targets[i].amplitude != "peak", targets[i].window)
+    )
     first = [
         next(i for i in order if mask[i] and np.array_equal(targets[i].row, target.row))
         for target, mask in zip(targets, same, strict=True)

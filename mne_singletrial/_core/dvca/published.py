@@ -143,13 +143,13 @@ class PublishedDecomposition:
             wave = part.trials(len(self.times)) * (part.coupling @ typical)
             wave /= typical @ typical + 1e-30
             inside = abs(self.times - np.mean(target.window)) <= (np.ptp(target.window) + step) / 2
-            other = measure(wave[:, inside] * (target.row @ typical), self.times[inside], target)
+            whole = target.amplitude != "peak"
+            trace = mix(target.row, estimate.data) if whole else wave * (target.row @ typical)
+            other = measure(trace[:, inside], self.times[inside], target)
             estimate.waves[index] = wave
             estimate.points[index] = (
                 np.clip(latency, *target.window) if target.latency == "peak" else other[0],
-                part.amplitudes * (target.row @ typical)
-                if target.amplitude == "peak"
-                else other[1],
+                other[1] if whole else part.amplitudes * (target.row @ typical),
             )
         return estimate
 

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import special
 
 from .. import Array
-from ..bases import advance, rebase
+from ..bases import Grid, advance, rebase
 from ..fourier import FFTGrid
 from ..noise.background import mix, trial_weights
 from ..noise.whitening import NoiseModel
-from ..problem import Difference, Estimate, Linear, Model, Moments, Peak, Problem, Trials
+from ..problem import Difference, Estimate, Linear, Model, Moments, Peak, Problem, Target, Trials
+from ..response.draws import window_times
 from ..response.latency import Likelihood, update_sd
 from ..statistics.regression import Evidence
 from .contrasts import N_FOLDS, Contrast
@@ -111,11 +112,10 @@ class MatchedFilter:
         return np.vecdot(weights, likelihood.score) / energy, 1 / energy, weights
 
     def read(self, trials: Trials, others: Array | float, estimate: Estimate, index: int) -> None:
-        """Add the target to an ``estimate``. A template alone is read without the ``others``."""
+        """Add the target to an ``estimate``, having read it without the ``others``."""
         inner, seen, target = self.inner, trials.find(self.keys), self.inner.target
         folds, fft = np.where(seen < 0, len(self.templates) - 1, self.folds[seen]), inner.fft
-        own = trials if target.contrast else replace(trials, data=trials.data - others)
-        likelihood = self.scan(*self.weigh(own), folds)
+        likelihood = self.scan(*self.weigh(replace(trials, data=trials.data - others)), folds)
         latency, latency_variance, height, peak, trough, kept, height_variance = np.array(
             list(map(TEMPLATE_VALUES, self.templates))
         )[folds].T
@@ -255,8 +255,7 @@ def fit_filter(
     inner = InnerProduct(target=target, noise=noise, fft=fft, baseline=problem.baseline)
     given = None if target.template is None else given_template(inner, target.template)
     traces, events = mix(target.row, trials.data), trials.delays[:, target.clock]
-    if not target.contrast:
-        trials = replace(trials, data=trials.data - others)
+    trials = replace(trials, data=trials.data - others)
     average = (whitened := mix(noise.whitener, trials.data)).mean(axis=1)
     known = np.isfinite(events)
     white = noise.temporal.whiten(whitened - average[:, None])
@@ -309,9 +308,17 @@ def fit_filter(
     )
 
 
-def components(model: Separating, estimate: Estimate) -> Array | float:
-    """Sum the components that a model has separated."""
-    return sum(np.multiply.outer(model.coupling(i), x) for i, x in estimate.waves.items())
+def other_peaks(
+    model: Separating, waves: dict[int, Array], target: Target, grid: Grid
+) -> Array | float:
+    """Sum the separated ``waves`` that a template is read without: all but its own peak."""
+    total: Array | float = 0.0
+    times = window_times(target.window, grid)
+    for index, wave in () if target.contrast else waves.items():
+        coupling, top = model.coupling(index), model.waveshape(index, times).argmax()
+        if not (0 < top < len(times) - 1 and target.sign * target.row @ coupling > 0):
+            total = total + np.multiply.outer(coupling, wave)
+    return total
 
 
 @dataclass(frozen=True)
@@ -339,8 +346,9 @@ class Filtered:
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the peaks, then make up what the estimate lacks of each other target."""
         estimate = self.model.estimate(trials)
-        others = components(self.model, estimate) if self.filters else 0.0
+        peaks = dict(estimate.waves)
         for index, matched in sorted(self.filters.items(), key=lambda x: x[1].inner.target.window):
+            others = other_peaks(self.model, peaks, matched.inner.target, matched.inner.fft.grid)
             matched.read(trials, others, estimate, index)
         return estimate
 
@@ -349,5 +357,8 @@ def fit_filters(model: Separating, problem: Problem, noise: NoiseModel, fft: FFT
     """Give a ``model`` the filters of the targets that it does not read."""
     matched = {i: target for i, target in enumerate(problem.targets) if target.is_matched}
     needed = len(matched) < len(problem.targets) and not all(x.contrast for x in matched.values())
-    others = components(model, model.estimate(problem.trials)) if needed else 0.0
-    return Filtered(model, {i: fit_filter(problem, i, noise, fft, others) for i in matched})
+    waves, filters = model.estimate(problem.trials).waves if needed else {}, {}
+    for index, target in matched.items():
+        others = other_peaks(model, waves, target, fft.grid)
+        filters[index] = fit_filter(problem, index, noise, fft, others)
+    return Filtered(model, filters)
