@@ -149,6 +149,7 @@ class Peak:
     at_channel: Array | None = None  # `unshrunk` from the channel alone, if that uses a map
     difference: Difference | None = None
     order: Array | None = None  # of the trials, if neighbours share their data
+    switching: float = 0.0  # how far the latencies are of different peaks; see `peaks.switching`
 
     def raised(self, level: float, amplitudes: bool) -> "Peak":
         """Bring a posterior, which knows no offset, to the mean ``level`` of the estimates."""

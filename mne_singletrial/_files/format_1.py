@@ -60,7 +60,7 @@ ADDED: dict[str, dict[str, Any]] = {
         )
     },
     "frame": {"hum": np.zeros((0, 0))},
-    "peak": {"difference": None, "order": None},
+    "peak": {"difference": None, "order": None, "switching": 0.0},
     "linear part": {"scale_error": 0.0, "n_windows": np.inf},
     "published decomposition": {"places": {}},
     "channel models": {"moving_peaks": {}},

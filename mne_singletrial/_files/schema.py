@@ -81,7 +81,7 @@ KINDS = {
         "A component's posterior in each trial",
         "_core.problem.Peak",
         "latency amplitude trace log_odds snr p noise unshrunk evidence at_channel difference "
-        "order",
+        "order switching",
     ),
     "moments": Kind(
         "The posterior of a number in each trial",

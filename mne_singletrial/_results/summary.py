@@ -92,11 +92,11 @@ def describe(
     return [values[used].mean(), factor * sd, reliability, factor * low, factor * high]
 
 
-def verdict(row: dict[str, Any], at_edge: float, shared: float) -> str:
+def verdict(row: dict[str, Any], at_edge: float, shared: float, switching: float) -> str:
     """Tell apart no response, one whose variation cannot be shown, and usable single trials.
 
     ``shared`` is the variance of the latency's error that all trials share. Where it rivals their
-    spread, the response has no one peak to follow.
+    spread, the response has no one peak to follow. Nor does ``switching`` count as a peak's moving.
     """
     latency, amplitude = (
         row[f"{key}_spread_low"] > 0 and row[f"{key}_reliability"] >= RELIABLE
@@ -106,10 +106,13 @@ def verdict(row: dict[str, Any], at_edge: float, shared: float) -> str:
         return "no response above the noise: the data cannot support single-trial latencies"
     if at_edge > 0.5:
         return "the peak is at the edge of the window: move or widen it"
-    if latency and shared < RELIABLE * row["latency_spread"] ** 2:
+    explained, clear = row["latency_reliability"], shared < RELIABLE * row["latency_spread"] ** 2
+    if latency and clear and (1 - switching) * explained >= RELIABLE:
         return "the data supports single-trial latencies"
+    rivals = switching * explained > 1 - explained  # they cost more than the noise does
+    cause = "its window holds rival peaks" if rivals else "too weak or too steady"
     return (
-        "a response, but too weak or too steady: the data cannot support single-trial latencies"
+        f"a response, but {cause}: the data cannot support single-trial latencies"
         + ", only amplitudes" * bool(amplitude)
     )
 
@@ -135,7 +138,8 @@ def summarise(
             values = table[f"{name}_{key}"].to_numpy()
             found = describe(values, getattr(peak, key), used, peak.order, scale)
             row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
-    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared)}
+    switching = peak.switching if peak else 0.0
+    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared, switching)}
 
 
 def summary_table(plan: Plan, peaks: dict[str, Peak], table: pd.DataFrame) -> Summary:

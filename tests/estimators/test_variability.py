@@ -8,6 +8,7 @@ from support import ESTIMATORS, P3, allowing, assert_close, correlation, recordi
 
 import mne_singletrial as mst
 from mne_singletrial._core.problem import Linear, Moments
+from mne_singletrial._core.response.peaks import switching
 from mne_singletrial._core.statistics.spread import true_spread
 
 
@@ -57,12 +58,44 @@ def test_the_verdict_tells_three_cases_apart(estimator):
         assert 0 < low < truth[f"P3_{key}"].std() < high
 
 
-def test_hardly_a_p3_supports_no_latencies():
+def test_unequal_trials_lower_the_reliability():
+    rng, prior = np.random.default_rng(0), 1.0
+    truth, noise = rng.normal(size=20000), np.tile([0.1, 30], 10000)
+    kept = prior / (prior + noise)
+    mean, variance = kept * rng.normal(truth, np.sqrt(noise)), kept * noise
+    spread = true_spread(Moments(mean, variance, 0, Linear(mean, variance, prior)), noise > 0)
+    assert spread.reliability == pytest.approx(correlation(mean, truth) ** 2, abs=0.02)
+
+
+def test_switching_against_a_loop_over_pairs():
+    rows, regained, fall = np.random.default_rng(0).normal(size=(12, 20)), 0, 0
+    for row in rows:
+        for other in rows.argmax(axis=1):
+            first, last = sorted([row.argmax(), other])
+            lowest = row[first : last + 1].min()
+            regained, fall = regained + row[other] - lowest, fall + row.max() - lowest
+    assert switching(rows) == pytest.approx(regained / fall)
+    assert switching(bump(np.linspace(0, 1, 99), [0.2, 0.5, 0.8], 0.05)) == 0
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_two_steady_peaks_that_vie_support_no_latencies(estimator):
+    epochs, gains = quiet(), np.random.default_rng(0).normal(100, 20, (2, 100))
+    plant(epochs, "Pz", gains.T @ bump(epochs.times, [0.32, 0.48], 0.025))
+    assert "rival peaks" in estimator(components=P3).fit(epochs).summary()["verdict"]["P3"]
+
+
+@pytest.mark.parametrize("estimator", [mst.DVCA, mst.SubspaceRegularization])
+@pytest.mark.parametrize("h_freq", [None, 20, 30])
+def test_hardly_a_p3_supports_no_latencies(estimator, h_freq):
     recording("erp_core/P3_data/9_reref_epo.fif")
-    epochs = mst.datasets.load_erp_core(9)[9].filter(None, 30)
-    for tmin in 0.25, 0.3:
-        model = mst.DVCA(components=mst.Component("P3", tmin, 0.6, polarity="pos", ch_name="Pz"))
-        assert "data supports" not in model.fit(epochs).summary()["verdict"]["P3"]
+    epochs = mst.datasets.load_erp_core(9)[9]
+    epochs = epochs.filter(None, h_freq) if h_freq else epochs
+    for window in (0.25, 0.6), (0.3, 0.6), (0.3, 0.5):
+        model = estimator(components=mst.Component("P3", *window, polarity="pos", ch_name="Pz"))
+        with allowing("large wave at C3"):
+            model.fit(epochs)
+        assert "data supports" not in model.summary()["verdict"]["P3"]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

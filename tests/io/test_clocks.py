@@ -69,9 +69,9 @@ def test_locked_mains_changes_nothing(epochs, function, freq):
 
 def test_channels_that_are_no_data_name_their_picks(epochs):
     pupil = from_array(epochs.get_data("Pz"), 125, -0.2, "pupil")
-    with pytest.raises(ValueError, match="picks='pupil'"):
-        mst.dvca(pupil)
     assert len(mst.dvca(pupil, picks="pupil")) == 40
+    with pytest.raises(ValueError, match="picks='gsr'"):  # MNE 1.9 counts a pupil as data
+        mst.dvca(from_array(epochs.get_data("Pz"), 125, -0.2, "gsr"))
 
 
 def test_too_many_channels():

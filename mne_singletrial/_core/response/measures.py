@@ -11,7 +11,7 @@ from ..bases import Grid
 from ..noise.autoregression import Noise, extend
 from ..problem import Linear, Moments, Target
 from .draws import window_times
-from .peaks import fractional_area, maximum, onset
+from .peaks import fractional_area, maximum, onset, switching
 
 AMPLITUDES = "peak", "mean", "peak_to_peak"
 LATENCIES = "peak", "onset", "area"
@@ -87,6 +87,7 @@ class Measures:
     gradient: Array  # (n_parameters,), of the latency
     filters: Array  # (n_trials, n_window_times), the amplitude's expected gradient on the waveform
     mean: Array  # like filters, the waveform
+    switching: float  # see `Peak`
 
     @classmethod
     def of_draws(
@@ -152,6 +153,7 @@ class Measures:
             gradient=gradients[0],
             filters=filters,
             mean=total / len(found),
+            switching=switching(target.sign * total) * (target.latency != "area"),
         )
 
     def with_linear(self, other: "Measures") -> "Measures":

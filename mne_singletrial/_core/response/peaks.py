@@ -19,6 +19,21 @@ def maximum(values: Array, times: Array) -> tuple[Array, Array]:
     )
 
 
+def switching(values: Array) -> float:
+    """Give how far rows differ in which peak is highest: 0 if one peak moves, 1 if equal ones vie.
+
+    From its own top to another row's, a row falls to its lowest value between the two. This is the
+    share of that fall which it regains, over all pairs of rows.
+    """
+    top, height = values.argmax(axis=1), values.max(axis=1, keepdims=True)
+    later = np.arange(values.shape[1]) > top[:, None]
+    forward = np.minimum.accumulate(np.where(later, values, height), axis=1)
+    backward = np.minimum.accumulate(np.where(later, height, values)[:, ::-1], axis=1)[:, ::-1]
+    lowest = np.minimum(forward, backward)
+    regained, fall = ((x - lowest).sum(axis=0)[top].sum() for x in (values, height))
+    return float(regained / (fall + 1e-300))
+
+
 def quadratic(values: Array, times: Array, width: float) -> tuple[Array, Array]:
     """Top of the parabola fitted to ``width`` seconds around each row's largest value."""
     lags = (times - times[values.argmax(axis=1), None]) / width

@@ -22,6 +22,7 @@ class Spread:
     dof: float
     scale_error: float = 0.0  # see `Linear`
     low: float = np.inf  # another test's lower limit of the SD; the lesser counts
+    evenness: float = 1.0  # squared mean over mean square, of the values' slopes on the truth
 
     @property
     def variance(self) -> float:
@@ -49,7 +50,7 @@ class Spread:
     @property
     def reliability(self) -> float:
         """The share of the true variance that the best estimates explain."""
-        return max(self.variance, 0) / (self.total + 1e-300)
+        return self.evenness * max(self.variance, 0) / (self.total + 1e-300)
 
 
 def weighted_spread(linear: Linear, assumed: float) -> tuple[Spread, Array]:
@@ -69,7 +70,11 @@ def weighted_spread(linear: Linear, assumed: float) -> tuple[Spread, Array]:
     # Satterthwaite's, for unequal weights, and for a noise that is learned from the same trials.
     dof = (len(values) - 1) * shares.mean() ** 2 / information
     dof /= 1 + (noise / (noise + assumed + 1e-300)) ** 2 / linear.n_windows
-    return Spread(total=total, noise=noise, dof=dof, scale_error=linear.scale_error), values
+    # A posterior with several modes may be wider than the prior, so a share can be negative here.
+    evenness = np.mean(kept * weights).clip(0) ** 2 / information
+    return Spread(
+        total=total, noise=noise, dof=dof, scale_error=linear.scale_error, evenness=evenness
+    ), values
 
 
 def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> Spread:
