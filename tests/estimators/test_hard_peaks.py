@@ -174,6 +174,20 @@ def test_real_muscle_responses(function, level):
     assert abs(error.mean()) < 0.5 * table["X_amplitude_sd"].mean()
 
 
+def test_drifting_noise_does_not_hide_the_slow_wave_under_a_peak():
+    times, kept = np.arange(-25, 100) / 125, []
+    wave = 6 * bump(times, 0.38, 0.05) + 5 * bump(times, 0.5, 0.18)
+    for seed in range(8):
+        noise = np.random.default_rng(seed).normal(0, 2, (100, 1, 125)).cumsum(axis=2)
+        epochs = from_array(1e-6 * (wave + noise), 125, -0.2, baseline=(None, 0))
+        p3 = mst.Component("P3", 0.25, 0.55, polarity="pos", ch_name=epochs.ch_names[0])
+        ours, plain = (
+            x.get_data(tmin=0.3).mean() for x in (mst.dvca(epochs, components=p3), epochs)
+        )
+        kept.append(ours / plain)
+    assert 0.85 < np.mean(kept) < 1.05
+
+
 @pytest.fixture(scope="module", params=[("neg", 0.2, 0.38, "PO8"), ("pos", 0.28, 0.62, "Pz")])
 def real(request):
     recording("eeglab_data.set")

@@ -22,6 +22,7 @@ PRIOR_TRIALS, SD_TRIALS = 10, 2  # the trials that the expected correlations, an
 CARRIES = 4  # widths, within which a source carries atoms along
 SCALES = 5  # the factor by which they may be narrower or wider than it
 FADED = 0.03  # the share of an atom's prior that the data must determine, over all channels
+SLOW_WAVE = 0.25  # its prior SD at a measured channel, relative to the sources there
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -227,9 +228,11 @@ def update_remainder(
 ) -> Residual:
     """Fit the remainder to what the finished sources leave. Its mean is what stands out there."""
     data, noise, remainder = problem.trials.data, residual.noise, residual.remainder
-    average = fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
-    left = data.mean(axis=1) - noise.colourer @ average
-    mean = smooth_average(left, noise.at(np.eye(len(data))), data.shape[1], detailed=True)[0]
+    average = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
+    left, own_noise = data.mean(axis=1) - average, noise.at(np.eye(len(data)))
+    # The noise is strongest where it is slow, and would hide the slow wave under a measured peak.
+    slow = np.c_[problem.rows.any(axis=0)] * (SLOW_WAVE * average) ** 2
+    mean = smooth_average(left, own_noise, data.shape[1], detailed=True, slow=slow)[0]
     if len(some := np.flatnonzero(remainder.axes.any(axis=(1, 2)))):
         white = mix(noise.whitener[some], data) - fft.superpose(spectra[..., some], phases)
         mask, white = window_mask(fft.grid.times, problem.windows).sum(axis=0), deviations(white)

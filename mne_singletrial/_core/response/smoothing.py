@@ -14,11 +14,12 @@ FREE = 100  # the variance, relative to all else, that frees an offset
 
 
 @lru_cache(maxsize=1)
-def dictionary(size: int) -> tuple[Array, Array, Array, Array]:
-    """Give bumps of several widths, their flat outer products, and two kinds of weights.
+def dictionary(size: int) -> tuple[Array, Array, Array, Array, Array]:
+    """Give bumps of several widths, their flat outer products, and three kinds of weights.
 
     The first join neighbours of one width. The second lend a bump's variance to the narrower ones
-    under it, in proportion to their squared width.
+    under it, in proportion to their squared width. The third give the widest bumps a variance that
+    is stated for each sample.
     """
     scales = 0.6 * 2.0 ** np.arange(6)
     groups = [np.linspace(0, size - 1, int(size / scale / SPACING) + 2) for scale in scales]
@@ -26,10 +27,13 @@ def dictionary(size: int) -> tuple[Array, Array, Array, Array]:
     bumps, ratios = gaussians(np.arange(size), centres, widths), widths / widths[:, None]
     products = (bumps[..., None] * bumps[:, None]).reshape(len(bumps), -1)
     finer = gaussians(centres, centres, widths) * (ratios < 1) * ratios**2 / SPACING
-    return bumps, products, gaussians(centres, centres, 2 * widths) * (ratios == 1), finer
+    widest = bumps.T / bumps.sum(axis=1) * (widths == scales[-1])
+    return bumps, products, gaussians(centres, centres, 2 * widths) * (ratios == 1), finer, widest
 
 
-def response_prior(average: Array, noise: Array, sparsity: float, detailed: bool) -> Array:
+def response_prior(
+    average: Array, noise: Array, sparsity: float, detailed: bool, slow: Array
+) -> Array:
     """Learn where, and on which time scale, each channel's average holds signal.
 
     The prior is a sum of independent bumps of several widths. Their variances climb
@@ -46,13 +50,15 @@ def response_prior(average: Array, noise: Array, sparsity: float, detailed: bool
     detailed : bool
         Whether a wave that is seen makes its finer details likely, though they are too weak to be
         seen. That places a peak better, but roughens the slopes that a linear prior is built on.
+    slow : ndarray, shape (n_channels, n_times)
+        The variance of a slow wave that is expected, whether or not it is seen.
 
     Returns
     -------
     prior : ndarray, shape (n_channels, n_times, n_times)
         Covariance of the signal, apart from its offset.
     """
-    bumps, products, near, finer = dictionary(average.shape[-1])
+    bumps, products, near, finer, widest = dictionary(average.shape[-1])
     variances = noise[:, :1, 0] / (4 * FREE) * np.ones(len(bumps))
     for _ in range(5):
         precision = np.linalg.inv(noise + (variances @ products).reshape(noise.shape))
@@ -60,7 +66,8 @@ def response_prior(average: Array, noise: Array, sparsity: float, detailed: bool
         expected = precision.reshape(len(noise), -1) @ products.T
         ratio = (seen @ near) / (sparsity * expected @ near)
         variances *= ratio ** np.where(ratio < 1, 1.6, 1)  # fading is slow, so it is hastened
-    return ((variances + detailed * variances @ finer) @ products).reshape(noise.shape)
+    variances += detailed * variances @ finer + slow @ widest
+    return (variances @ products).reshape(noise.shape)
 
 
 def stretches(size: int) -> tuple[Array, Array]:
@@ -73,7 +80,12 @@ def stretches(size: int) -> tuple[Array, Array]:
 
 
 def smooth_average(
-    average: Array, noise: Noise, n_trials: float, sparsity: float = 1.5, detailed: bool = False
+    average: Array,
+    noise: Noise,
+    n_trials: float,
+    sparsity: float = 1.5,
+    detailed: bool = False,
+    slow: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """Wiener-filter averages (n_channels, n_times) of ``n_trials``, under `response_prior`.
 
@@ -82,12 +94,12 @@ def smooth_average(
     """
     samples, fades = stretches(average.shape[1])
     covariance = noise.covariance(samples.shape[1]) / n_trials
-    signals, errors = [], []
-    for part in average[:, samples].swapaxes(0, 1):
-        part = part - part.mean(axis=1, keepdims=True)
+    signals, errors, slow = [], [], np.broadcast_to(slow, average.shape)
+    for at in samples:
+        part = average[:, at] - average[:, at].mean(axis=1, keepdims=True)
         level = (part.var(axis=1) + covariance[:, 0, 0])[:, None, None]
         freed = covariance + level * (FREE + TINY * np.eye(part.shape[1]))
-        prior = response_prior(part, freed, sparsity, detailed)
+        prior = response_prior(part, freed, sparsity, detailed, slow[:, at])
         gain = np.linalg.solve(freed + prior, prior)
         signals.append((part[:, None] @ gain)[:, 0])
         errors.append(prior - prior @ gain)
