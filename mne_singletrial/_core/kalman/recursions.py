@@ -75,7 +75,6 @@ def trend_filter(
     predicted, filtered : ndarray, shape (n_trials, 5, ...)
         Each state, given the trials before it, and given its own too.
     """
-    predicted, filtered = np.empty((2, len(steps), *state.shape))
     one, zero = np.ones_like(steps), np.zeros_like(steps)
     moves = [
         [one, steps, zero, zero, zero],
@@ -85,14 +84,17 @@ def trend_filter(
         [zero, zero, zero, steps, one],
     ]
     gains = [[zero, zero], [zero, zero], [steps, steps**3 / 3], [zero, steps], [zero, steps**2 / 2]]
-    predicted[:] = np.tensordot(np.transpose(gains, (2, 0, 1)), rates, 1)
+    predicted = np.tensordot(np.transpose(gains, (2, 0, 1)), rates, 1)
+    filtered = np.empty_like(predicted)
+    # Each of the five is corrected by a product of two others, over the innovation's variance.
+    factors = np.array([[2, 4, 2, 4, 2], [0, 0, 2, 4, 4]])
+    noises = 1 / np.maximum(weights, 1e-300)
     for t, move in enumerate(np.transpose(moves, (2, 0, 1))):
-        predicted[t] += (move @ state.reshape(5, -1)).reshape(state.shape)
-        state, across = filtered[t], predicted[t, 2::2]
-        gain = across * (weights[t] / (1 + weights[t] * across[0]))
-        state[:2] = predicted[t, :2] + gain * (scores[t] - predicted[t, 0])
-        state[2:4] = predicted[t, 2:4] - gain * across
-        state[4] = across[1] - gain[0] * across[1]
+        prior = predicted[t]
+        prior += (move @ state.reshape(5, -1)).reshape(state.shape)
+        terms = prior.take(factors, axis=0)
+        terms[1, :2] -= scores[t]
+        state = np.subtract(prior, terms[0] * terms[1] / (prior[2] + noises[t]), out=filtered[t])
     return predicted, filtered
 
 
