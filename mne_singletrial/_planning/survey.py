@@ -164,7 +164,7 @@ def intruder(
         return None
     name, named = survey.ch_names[channel], [index for _, named in places for index in named]
     traces = recording.traces([name])[clean]
-    if not (wave := find_intruder(channel, inside, traces)):
+    if not (wave := find_intruder(channel, inside, traces, recording.info["sfreq"])):
         return None
     held = wave.heights(traces) > wave.limit
     waves = [

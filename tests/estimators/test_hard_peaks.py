@@ -111,6 +111,15 @@ def test_common_blinks_are_flagged(function, share):
     assert judge(table, latency)[1] > 0.85
 
 
+def test_muscle_spikes_elsewhere_cost_no_trials(function):
+    epochs, latency, rng = with_p3()
+    spikes = rng.random((120, len(epochs.times))) < 0.08 * (np.arange(120) < 35)[:, None]
+    plant(epochs, "T7", 70.0 * spikes, 0.01)
+    table = function(epochs, components=P3).metadata
+    assert np.mean(table["X_quality"] == "artifact") < 0.05
+    assert judge(table, latency)[1] > 0.85
+
+
 INTERFERENCE = {
     "pop": lambda t: ("F4", 150 * (t > 0.36) * np.exp(-(t - 0.36) / 0.05), 0.01),
     "pop nearby": lambda t: ("P4", 100 * bump(t, 0.43, 0.012)[0], 0.02),

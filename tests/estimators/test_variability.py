@@ -93,9 +93,7 @@ def test_hardly_a_p3_supports_no_latencies(estimator, h_freq):
     epochs = epochs.filter(None, h_freq) if h_freq else epochs
     for window in (0.25, 0.6), (0.3, 0.6), (0.3, 0.5):
         model = estimator(components=mst.Component("P3", *window, polarity="pos", ch_name="Pz"))
-        with allowing("large wave at C3"):
-            model.fit(epochs)
-        assert "data supports" not in model.summary()["verdict"]["P3"]
+        assert "data supports" not in model.fit(epochs).summary()["verdict"]["P3"]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

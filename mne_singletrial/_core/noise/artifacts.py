@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from .. import Array
 
@@ -10,6 +11,7 @@ MAINS = np.array([50, 60, 100, 120, 150, 180])  # Hz
 STEADY = 25  # a hum's power over its scatter; noise on one channel has it once in 17,000 times
 FLAT = 1e-7  # a range below this share of the usual one is rounding error
 APART = 6  # robust SDs between two groups of trials, which no skewed spread of one group shows
+SPIKE = 0.03  # s; smoothing over this long halves a muscle spike, and leaves a blink whole
 DOMINANT = 0.4  # share of a trial's worst range, from which a response accounts for it
 
 
@@ -86,7 +88,7 @@ class Intruder:
         )
 
 
-def find_intruder(channel: int, inside: Array, traces: Array) -> Intruder | None:
+def find_intruder(channel: int, inside: Array, traces: Array, sfreq: float) -> Intruder | None:
     """Look for two clear groups of trials, with and without a wave at the times ``inside``."""
     centred = traces - np.median(traces, axis=1)[:, None]
     wave = Intruder(channel, inside, 1 if (centred[:, inside] ** 3).sum() > 0 else -1, 0.0)
@@ -97,6 +99,9 @@ def find_intruder(channel: int, inside: Array, traces: Array) -> Intruder | None
         return None
     centre, gap = np.median(low), np.median(high) - np.median(low)
     if gap < max(APART * 1.483 * np.median(abs(low - centre)), 2 * abs(centre)):
+        return None
+    smooth = ndimage.uniform_filter1d(traces[heights > limit], int(SPIKE * sfreq) + 1)
+    if np.median(wave.heights(smooth)) < np.median(high) / 2:  # muscle, which weights deal with
         return None
     return replace(wave, limit=float(centre + gap / 3))
 
