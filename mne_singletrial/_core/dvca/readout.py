@@ -158,7 +158,7 @@ class PeakReadout:
             noise=self.detector.noise.acov[0],
             unshrunk=measures.unshrunk(residuals, self.detector.noise, weights, read),
             evidence=evidence.plus(nonlinear, prior.jitter[self.members].mean()),
-            switching=measures.switching,
+            switching=measures.switching(self.target),
         )
         own = self.members * (model.sources @ (target.row @ model.residual.noise.colourer))
         wave = model.fft.inverse((own[:, None] @ posterior.phases)[:, 0])

@@ -141,7 +141,7 @@ class Channelwise:
             noise=detector.noise.acov[0],
             unshrunk=measures.unshrunk(traces - trace.mean, detector.noise, weights, read),
             order=order,
-            switching=measures.switching,
+            switching=measures.switching(target),
         )
 
 

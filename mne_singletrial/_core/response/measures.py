@@ -87,7 +87,6 @@ class Measures:
     gradient: Array  # (n_parameters,), of the latency
     filters: Array  # (n_trials, n_window_times), the amplitude's expected gradient on the waveform
     mean: Array  # like filters, the waveform
-    switching: float  # see `Peak`
 
     @classmethod
     def of_draws(
@@ -153,8 +152,11 @@ class Measures:
             gradient=gradients[0],
             filters=filters,
             mean=total / len(found),
-            switching=switching(target.sign * total) * (target.latency != "area"),
         )
+
+    def switching(self, target: Target) -> float:
+        """Give how far the latencies are of different peaks. That of an area follows no peak."""
+        return 0.0 if target.latency == "area" else switching(target.sign * self.mean)
 
     def with_linear(self, other: "Measures") -> "Measures":
         """Take the linear parts from another posterior of the same trials."""
