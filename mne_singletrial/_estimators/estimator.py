@@ -13,14 +13,12 @@ from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._core.linear.channelwise import Prior, Split, fit_channelwise
 from .._core.problem import Model, Peak, Problem
-from .._core.statistics.regression import Evidence
 from .._files.records import save
 from .._io.components import Component, refuse_designs
 from .._io.recording import Recording, load, read, report_estimates
 from .._messages import html_table, reporting, run_all, warn
 from .._planning.noise_cov import NoiseLike
 from .._planning.plan import Plan
-from .._results.columns import usable
 from .._results.effects import Outcome
 from .._results.methods import Citation, paragraph
 from .._results.summary import stacked, summary_table
@@ -413,38 +411,12 @@ class Estimator:
                 "as a predictor."
             )
         self._index(name)
-        (state, plan), scores = (self._pooled(), self._plan()), None
-        peak, used, target = state.peaks[name], usable(state.metadata, name), plan.targets[name]
-        if (difference := peak.difference) is None and target.contrast:
-            warn(
-                f"This file does not say which trials are in the contrast {name}, so all count "
-                "alike. Fit again."
-            )
-        if key == "amplitude":
-            factor = plan.display_factor(name)
-            values = factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
-            if difference and np.any(second := used & (difference.labels < 0)):
-                values, scores = values - values[second].mean(), factor * difference.scores
-            evidence = Evidence.of_values(values)
-        elif peak.evidence is None and not spread:
+        peak = self._pooled().peaks[name]
+        if key == "latency" and peak.evidence is None and not spread:
             raise ValueError(
                 f"{type(self).__name__} has no likelihood of latency to regress. Use dVCA."
             )
-        else:
-            factor, used = 1.0, used & state.metadata[f"{name}_latency"].notna().to_numpy()
-            values = np.full(len(used), difference.latency[0]) if difference else peak.latency.mean
-            values = values - target.origin
-            evidence = peak.evidence or Evidence.of_values(values)
-        return Outcome(
-            usable=used,
-            evidence=evidence,
-            values=values,
-            posterior=getattr(peak, key),
-            factor=factor,
-            shared=float(np.mean(peak.latency.shared)) ** 0.5 * (key == "latency"),
-            labels=difference.labels if difference else None,
-            scores=scores,
-        )
+        return Outcome.of(name, key, peak, self._plan(), self._pooled().metadata)
 
     def _is_absent(self, name: str) -> bool:
         """Tell whether a peak is lost in the noise. A contrast's own test says that of it."""

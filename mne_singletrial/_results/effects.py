@@ -10,10 +10,12 @@ from scipy import stats
 
 from .._checks import listing
 from .._core import Array
-from .._core.problem import Moments
+from .._core.problem import Moments, Peak
 from .._core.statistics.mixed import Effects
 from .._core.statistics.regression import Evidence, calibrate, regress
 from .._messages import warn
+from .._planning.plan import Plan
+from .columns import usable
 from .predictors import Predictors
 
 MIN_DOF = 1.5  # an effect needs three values that carry it
@@ -31,6 +33,37 @@ class Outcome:
     shared: float = 0.0  # SD of the error that the model gives that level
     labels: Array | None = None  # of a contrast; see `Difference`
     scores: Array | None = None  # for its amplitude
+
+    @classmethod
+    def of(cls, name: str, key: str, peak: Peak, plan: Plan, table: pd.DataFrame) -> "Outcome":
+        """Read a component's latency or amplitude from its posterior and its columns."""
+        used, target, scores = usable(table, name), plan.targets[name], None
+        if (difference := peak.difference) is None and target.contrast:
+            warn(
+                f"This file does not say which trials are in the contrast {name}, so all count "
+                "alike. Fit again."
+            )
+        if key == "amplitude":
+            factor = plan.display_factor(name)
+            values = factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
+            if difference and np.any(second := used & (difference.labels < 0)):
+                values, scores = values - values[second].mean(), factor * difference.scores
+            evidence = Evidence.of_values(values)
+        else:
+            factor, used = 1.0, used & table[f"{name}_latency"].notna().to_numpy()
+            values = np.full(len(used), difference.latency[0]) if difference else peak.latency.mean
+            values = values - target.origin
+            evidence = peak.evidence or Evidence.of_values(values)
+        return cls(
+            usable=used,
+            evidence=evidence,
+            values=values,
+            posterior=getattr(peak, key),
+            factor=factor,
+            shared=float(np.mean(peak.latency.shared)) ** 0.5 * (key == "latency"),
+            labels=difference.labels if difference else None,
+            scores=scores,
+        )
 
     @property
     def differing(self) -> Array:
