@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.dvca.model import overlap, source_information
-from .schema import KINDS, make
+from .format_2 import make
+from .schema import KINDS
 from .values import BUILDERS, checked
 
 RENAMED = {

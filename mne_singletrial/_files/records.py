@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._core import Array
-from . import format_1, schema
+from . import format_1, format_2, schema
 from .container import read_file, write_file
 from .values import BUILDERS, parts
 
@@ -114,10 +114,9 @@ def save(value: Any, content: str, fname: str | PathLike[str], overwrite: bool) 
 
 def restore(content: str, fname: str | PathLike[str]) -> Any:
     """Read what `save` wrote, in any release."""
-    return read_file(
-        fname,
-        content,
-        lambda version, structure, arrays: decode(
-            structure, arrays, format_1.upgrade if version == 1 else build
-        ),
-    )
+    builders = {1: format_1.upgrade, 2: format_2.upgrade, 3: build}
+
+    def rebuild(version: int, structure: Any, arrays: dict[str, Array]) -> Any:
+        return decode(structure, arrays, builders[version])
+
+    return read_file(fname, content, rebuild)

@@ -236,7 +236,7 @@ def test_bad_files(epochs, tmp_path, monkeypatch):
         file["format"] = 1
     mst.compute_noise_cov(epochs).save(tmp_path / "noise")
     with monkeypatch.context() as patch:
-        patch.setattr(container, "FORMAT", 3)
+        patch.setattr(container, "FORMAT", container.FORMAT + 1)
         model.save(tmp_path / "newer")
     causes = {
         "cut": "cut short",
