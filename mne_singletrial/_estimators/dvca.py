@@ -13,13 +13,13 @@ from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.filters import Filtered, fit_filters
 from .._core.problem import Model, Problem
+from .._io.predictors import Predictors
 from .._io.recording import load, read
 from .._messages import progress, reporting, warn
 from .._planning.plan import Plan
 from .._results.columns import usable
 from .._results.effects import Outcome, trial_effects
 from .._results.methods import Citation
-from .._results.predictors import Predictors
 from .._results.writing import Output, Piece, with_events, write
 from .estimator import Estimator, NotFittedError
 

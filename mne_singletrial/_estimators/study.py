@@ -13,10 +13,11 @@ from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._files.records import restore, save
 from .._io.components import Component, as_list
+from .._io.predictors import Predictors
+from .._io.tables import stack_tables
 from .._messages import hold_warnings, html_table, reporting, run_all, warn
 from .._planning.references import reference
 from .._results.columns import usable
-from .._results.predictors import Predictors
 from .._results.subjects import Layout, StudyEffects, study_effects
 from .._results.summary import stacked
 from .._results.waveforms import grand_averages
@@ -148,8 +149,8 @@ class Study:
             warn(f"Subject {label!r} failed, and is left out. {cause}")
         self._models = {label: model for label, (model, _) in results.items()}
         self._failures = failures
-        self._metadata = pd.concat(
-            [labelled(table, label) for label, (_, table) in results.items()], ignore_index=True
+        self._metadata = stack_tables(
+            [labelled(table, label) for label, (_, table) in results.items()]
         )
         self._report_references()
         return self
@@ -388,7 +389,7 @@ class Study:
         return study_effects(
             name,
             [x and x._outcome(name, key, bool(spread)) for x in models],
-            Predictors.read(predictors, self._metadata),
+            Predictors.read(predictors, self._metadata, owners),
             Layout(
                 recordings=owners,
                 labels=labels,

@@ -108,6 +108,11 @@ KINDS = {
         "frame output_frame=output info components targets significance=levels origins "
         "channel_moments=moments fingerprints=keys",
     ),
+    "design": Kind(
+        "A formula, and how its columns are coded",
+        "_io.design.Design",
+        "terms predictors table used centre weights",
+    ),
     "frame": Kind(
         "Channels, scales and times",
         "_planning.frame.Frame",

@@ -1,6 +1,7 @@
 """Values that users give for each trial: matched to the trials, and checked for text."""
 
 from datetime import timedelta
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .._checks import listing
 from .._core import Array
+from .._messages import warn
 
 DURATIONS = timedelta, np.timedelta64
 
@@ -79,3 +81,47 @@ def seconds(values: pd.Series, what: str) -> Array:
             f"{what[0].upper()}{what[1:]} must be numeric, in seconds. {error}"
         ) from None
     return np.where(np.isfinite(times), times, np.nan)
+
+
+def stack_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Put tables below each other, and keep their categories in order.
+
+    pandas alone turns categories into text as soon as one table lacks a level. They would then be
+    sorted by the alphabet, which changes the level that the others are compared with.
+    """
+    stacked = pd.concat(tables, ignore_index=True)
+    for name in stacked.columns[~stacked.columns.duplicated(keep=False)]:
+        dtypes = [table[name].dtype for table in tables if name in table]
+        declared = [dtype for dtype in dtypes if isinstance(dtype, pd.CategoricalDtype)]
+        if not declared:
+            continue
+        levels = merged_order([list(dtype.categories) for dtype in declared])
+        if levels is None:
+            levels = list(dict.fromkeys(x for dtype in declared for x in dtype.categories))
+            warn(
+                f"The subjects order the categories of {name!r} differently, so the order is "
+                f"{listing(levels)}. Give all the same categories to choose another."
+            )
+        values = stacked[name].astype(object)
+        undeclared = values[~values.isin(levels)].dropna().unique()
+        categories = pd.Index([*levels, *undeclared], tupleize_cols=False)
+        ordered = all(dtype.ordered for dtype in declared) and not len(undeclared)
+        stacked[name] = pd.Categorical(values, categories, ordered)
+    return stacked
+
+
+def merged_order(orders: list[list[Any]]) -> list[Any] | None:
+    """Return an order of all levels that agrees with each given one, or None if they conflict.
+
+    Levels whose order is open are sorted, as pandas sorts those that nobody has ordered.
+    """
+    merged = []
+    while orders := [order for order in orders if order]:
+        later = {level for order in orders for level in order[1:]}
+        candidates = [order[0] for order in orders if order[0] not in later]
+        if not candidates:
+            return None
+        first = min(candidates, key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x)))
+        merged.append(first)
+        orders = [order[1:] if order[0] == first else order for order in orders]
+    return merged

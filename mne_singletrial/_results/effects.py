@@ -13,10 +13,10 @@ from .._core import Array
 from .._core.problem import Moments, Peak
 from .._core.statistics.mixed import Effects
 from .._core.statistics.regression import Evidence, calibrate, regress
+from .._io.predictors import Predictors
 from .._messages import warn
 from .._planning.plan import Plan
 from .columns import usable
-from .predictors import Predictors
 
 MIN_DOF = 1.5  # an effect needs three values that carry it
 

@@ -14,9 +14,9 @@ from .._core import Array
 from .._core.statistics.mixed import EXACT, Effects, mixed_effects, random_terms
 from .._core.statistics.regression import Evidence, calibrate, pseudo_values
 from .._core.statistics.spread import true_spread
+from .._io.predictors import Predictors
 from .._messages import warn
 from .effects import Outcome, check_present, effects_table, least_squares
-from .predictors import Predictors
 
 SYSTEMATIC = 0.5  # of a recording's shared error, which is its prior's; the rest is its own noise
 
