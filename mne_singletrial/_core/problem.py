@@ -149,6 +149,10 @@ class Peak:
     at_channel: Array | None = None  # `unshrunk` from the channel alone, if that uses a map
     difference: Difference | None = None
     order: Array | None = None  # of the trials, if neighbours share their data
+    # The noise-free waveforms that are measured, (n_trials, n_window_times), and what the estimates
+    # leave of the raw trials at the channel and on the target's clock, (n_trials, n_times).
+    waveforms: Array | None = None
+    residuals: Array | None = None
     switching: float = 0.0  # how far the latencies are of different peaks; see `peaks.switching`
 
     def raised(self, level: float, amplitudes: bool) -> "Peak":

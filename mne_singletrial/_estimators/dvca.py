@@ -5,22 +5,19 @@ from typing import Any, ClassVar, cast
 
 import mne
 import numpy as np
-import pandas as pd
 
-from .._checks import Verbose, check_name, check_number, listing
+from .._checks import Verbose, check_number, listing
 from .._core import Array
 from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.filters import Filtered, fit_filters
 from .._core.problem import Model, Problem
-from .._io.predictors import Predictors
 from .._io.recording import load, read
 from .._messages import progress, reporting, warn
 from .._planning.plan import Plan
 from .._results.columns import usable
-from .._results.effects import Outcome, trial_effects
 from .._results.methods import Citation
-from .._results.writing import Output, Piece, with_events, write
+from .._results.writing import Output, Piece, write
 from .estimator import Estimator, NotFittedError
 
 
@@ -127,7 +124,7 @@ class DVCA(Estimator):
             plan.info,
             plan.frame.native.start - plan.targets[name].origin,
             name,
-            int(usable(self._pooled().metadata, name).sum()),
+            int(usable(self._results().table, name).sum()),
             verbose=False,
         )
 
@@ -155,56 +152,6 @@ class DVCA(Estimator):
         data = np.multiply.outer(self._model().coupling(index), result.estimate.waves[index])
         output = Output([Piece(slice(None), self._plan().output, data)], result.output.table)
         return write(epochs, output, self._settings() | {"only": name})
-
-    @reporting
-    def regress(
-        self, name: str, measure: str, predictors: Any, *, verbose: Verbose = None
-    ) -> pd.DataFrame:
-        """Estimate effects on a component's latency or amplitude, free of shrinkage.
-
-        For latency, the mean of the prior is made linear in the predictors and fitted to each
-        trial's likelihood. For amplitude, each trial's own value at the component's channel is
-        regressed, so the effect may have any map and time course. A contrast is tested with its
-        matched filter on all channels, and has a latency only in its first condition. Trials
-        flagged ``artifact`` or ``missing`` are left out.
-
-        Parameters
-        ----------
-        name : str
-            The component.
-        measure : "latency" | "amplitude"
-            What the predictors act on.
-        predictors : str | list of str | dict | pandas.DataFrame
-            A formula such as ``"condition * rt"`` or a list, of the fitted Epochs' metadata
-            columns and ``event_id``; or arrays of shape (n_trials,). They may
-            be numeric, boolean or categorical. A pandas input is matched to the trials by its
-            index, which is ``epochs.selection``. Rows with NaN are left out.
-        verbose : bool | str | int | None
-            MNE's log level. None is the estimator's.
-
-        Returns
-        -------
-        effects : pandas.DataFrame
-            Indexed by predictor, with ``estimate``, ``se``, the 95 percent interval
-            ``ci_low`` to ``ci_high``, and ``p``; in seconds or the component's display
-            unit, per unit of the predictor. A category has the row ``column[level]`` and is
-            compared with the first. An effect that fewer than three trials carry has no error
-            and no ``p``. ``attrs`` counts the trials: ``n_trials`` were used, and
-            ``n_nan`` and ``n_flagged`` left out.
-        """
-        check_name(measure, ["latency", "amplitude"], "measure")
-        outcome, state = self._outcome(name, measure), self._pooled()
-        if self._is_absent(name):
-            warn(
-                f"{name} is not told apart from noise, so effects on it mean little. See summary()."
-            )
-        metadata = with_events(state.metadata, state.events)
-        return trial_effects(name, outcome, Predictors.read(predictors, metadata))
-
-    def _outcome(self, name: str, key: str, spread: bool = False) -> Outcome:
-        if self.variant == "published" and key == "latency" and not (spread or self.groups_):
-            raise ValueError("Latency needs the likelihood of variant='adaptive'. Fit with that.")
-        return super()._outcome(name, key, spread)
 
     def _splits_channels(self) -> bool:
         return False

@@ -12,15 +12,16 @@ import pandas as pd
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._core.linear.channelwise import Prior, Split, fit_channelwise
-from .._core.problem import Model, Peak, Problem
+from .._core.problem import Model, Problem
 from .._files.records import save
 from .._io.components import Component, refuse_designs
 from .._io.recording import Recording, load, read, report_estimates
 from .._messages import html_table, reporting, run_all, warn
 from .._planning.noise_cov import NoiseLike
 from .._planning.plan import Plan
-from .._results.effects import Outcome
+from .._results.effects import trial_effects
 from .._results.methods import Citation, paragraph
+from .._results.record import Results
 from .._results.summary import stacked, summary_table
 from .._results.writing import Output, merged, subtract, write
 from . import flow
@@ -36,10 +37,7 @@ class Pooled:
     """One model of all trials, and what it found in them."""
 
     fit: flow.Fit
-    peaks: dict[str, Peak]
-    metadata: pd.DataFrame  # the user's columns and ours
-    events: Array | None  # each trial's event name; None in files of format 1
-    traces: dict[str, Array]  # see `Result.traces`; empty in those
+    results: Results
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -196,7 +194,69 @@ class Estimator:
         """
         if groups := self.groups_:
             return stacked({label: x.summary() for label, x in groups.items()}, self.by)
-        return summary_table(self._plan(), self._pooled().peaks, self._pooled().metadata)
+        return summary_table(self._results())
+
+    @reporting
+    def regress(
+        self,
+        name: str,
+        measure: str,
+        predictors: Any,
+        *,
+        omnibus: bool = False,
+        verbose: Verbose = None,
+    ) -> pd.DataFrame:
+        """Estimate effects on a component's latency or amplitude, free of shrinkage.
+
+        The effect is that on the measure that the component names, such as its onset or its mean
+        amplitude. Trials flagged ``artifact`` or ``missing`` are left out. A contrast is tested
+        with its matched filter on all channels, and has a latency only in its first condition.
+        See :doc:`/statistics`.
+
+        Parameters
+        ----------
+        name : str
+            The component.
+        measure : "latency" | "amplitude"
+            What the predictors act on.
+        predictors : str | list of str | dict | pandas.DataFrame
+            A formula such as ``"condition * rt"`` or a list, of the fitted Epochs' metadata
+            columns and ``event_id``; or arrays of shape (n_trials,). They may
+            be numeric, boolean or categorical. A pandas input is matched to the trials by its
+            index, which is ``epochs.selection``. Rows with NaN are left out. A formula is
+            evaluated as Python.
+        omnibus : bool
+            Whether to give one row for each term of the formula, which tests all its levels at
+            once, as an analysis of variance does.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        effects : pandas.DataFrame
+            Indexed by predictor, with ``estimate``, ``se``, the 95 percent interval
+            ``ci_low`` to ``ci_high``, and ``p``; in seconds or the component's display
+            unit, per unit of the predictor. A category has the row ``column[level]`` and is
+            compared with the first. An effect that fewer than three trials carry has no error
+            and no ``p``. With ``omnibus``, the columns are ``F``, its degrees of freedom ``df1``
+            and ``df2``, and ``p``. ``attrs`` counts the trials: ``n_trials`` were used, and
+            ``n_nan`` and ``n_flagged`` left out.
+
+        Examples
+        --------
+        >>> import mne_singletrial as mst
+        >>> epochs, truth = mst.simulate_epochs(60, names=["P3"], rng=0)
+        >>> model = mst.DVCA(components=truth.components).fit(epochs, verbose=False)
+        >>> effects = model.regress("P3", "latency", "condition", verbose=False)
+        >>> list(effects.index)
+        ['condition[b]']
+        """
+        if self.groups_:
+            raise ValueError(
+                "regress needs one model of all trials. Fit with by=None, and pass the groups "
+                "as a predictor."
+            )
+        return trial_effects(self._results(), name, measure, predictors, omnibus)
 
     def methods_text(self) -> str:
         """Write the paragraph for a paper's methods section.
@@ -212,23 +272,18 @@ class Estimator:
             if self.by
             else "One model was fitted to all trials"
         )
-        return self._paragraph([self], self.components_, self.summary(), scope)
+        fits, options = self._all_results(), self._method_options()
+        return paragraph(self._CITATION, options, fits, self.components_, self.summary(), scope)
 
-    def _paragraph(
-        self, models: list[Any], components: list[Component], summary: pd.DataFrame, scope: str
-    ) -> str:
+    def _method_options(self) -> dict[str, Any]:
+        """Return the variant, and those of the method's own options that the user has set."""
         shared = {field.name for field in fields(Estimator)} - {"refine_noise"}
         options = {"variant": self.variant}
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name not in shared and (np.ndim(value) or value != field.default):
                 options[field.name] = "given" if np.ndim(value) > 1 else value
-        states = [x._pooled() for model in models for x in model.groups_.values() or [model]]
-        fits = [
-            (len(x.metadata), len(x.fit.plan.frame.ch_names), 0.5 / x.fit.plan.output.grid.step)
-            for x in states
-        ]
-        return paragraph(self._CITATION, options, fits, components, summary, scope)
+        return options
 
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fitted model to an HDF5 file, for :func:`read_model`.
@@ -255,8 +310,7 @@ class Estimator:
     @property
     def ch_names_(self) -> list[str]:
         """The fitted channels."""
-        models = self.groups_.values() or [self]
-        return list(dict.fromkeys(name for x in models for name in x._plan().frame.ch_names))
+        return list(dict.fromkeys(name for x in self._all_results() for name in x.ch_names))
 
     @property
     def groups_(self) -> dict[Any, Self]:
@@ -276,7 +330,7 @@ class Estimator:
     def _facts(self) -> dict[str, str]:
         if self._state is None:
             return {"Variant": self.variant, "State": "not fitted"}
-        n_trials = sum(len(x._pooled().metadata) for x in self.groups_.values() or [self])
+        n_trials = sum(len(results.table) for results in self._all_results())
         groups = f" in {len(self.groups_)} groups by {self.by}" if self.groups_ else ""
         return {
             "Variant": self.variant,
@@ -372,13 +426,15 @@ class Estimator:
             return output
         positions = self._positions(recording, noise_cov, fitting=True)
         fit, result = flow.fit(replace(self._recipe(), **settled), recording, noise_cov, positions)
-        self._state = Pooled(
-            fit,
-            result.peaks,
-            merged(recording.metadata, result.output.table).set_axis(recording.selection),
-            recording.event_names,
-            result.traces(fit.plan),
+        results = Results.of(
+            plan=fit.plan,
+            table=merged(recording.metadata, result.output.table).set_axis(recording.selection),
+            event_names=recording.event_names,
+            peaks=result.peaks,
+            traces=result.traces(fit.plan),
+            given_noise=fit.given_noise,
         )
+        self._state = Pooled(fit, results)
         self._keep(result)
         if shown:
             result.report_pooling(recording.events[:, 2])
@@ -396,32 +452,17 @@ class Estimator:
 
     def _index(self, name: str) -> int:
         """Give a component's place in the model."""
-        check_name(name, [component.name for component in self.components_], "component")
-        if name not in (names := list(self._plan().targets)):
-            raise ValueError(
-                f"{name} was not fitted, since its channel is flat or NaN. Choose another channel."
-            )
-        return names.index(name)
+        results = self._results()
+        results.finding(name)
+        return list(results.findings).index(name)
 
-    def _outcome(self, name: str, key: str, spread: bool = False) -> Outcome:
-        """Give what the fitted trials say of a latency, or of an amplitude in its unit."""
-        if self.groups_:
-            raise ValueError(
-                "regress needs one model of all trials. Fit with by=None, and pass the groups "
-                "as a predictor."
-            )
-        self._index(name)
-        peak = self._pooled().peaks[name]
-        if key == "latency" and peak.evidence is None and not spread:
-            raise ValueError(
-                f"{type(self).__name__} has no likelihood of latency to regress. Use dVCA."
-            )
-        return Outcome.of(name, key, peak, self._plan(), self._pooled().metadata)
+    def _results(self) -> Results:
+        """Return the record of the fit, which must be one model of all trials."""
+        return self._pooled().results
 
-    def _is_absent(self, name: str) -> bool:
-        """Tell whether a peak is lost in the noise. A contrast's own test says that of it."""
-        plan = self._plan()
-        return self._pooled().peaks[name].p > plan.levels[name] and not plan.targets[name].contrast
+    def _all_results(self) -> list[Results]:
+        """Return the record of the fit or, with ``by``, that of each group."""
+        return [model._results() for model in self.groups_.values() or [self]]
 
     def _pooled(self) -> Pooled:
         if isinstance(self._state, Pooled):

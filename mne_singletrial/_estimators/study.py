@@ -6,21 +6,18 @@ from os import PathLike
 from typing import Any, Self
 
 import joblib
-import numpy as np
 import pandas as pd
 
 from .._checks import Verbose, check_name, check_number, listing
-from .._core import Array
 from .._files.records import restore, save
 from .._io.components import Component, as_list
-from .._io.predictors import Predictors
 from .._io.tables import stack_tables
 from .._messages import hold_warnings, html_table, reporting, run_all, warn
-from .._planning.references import reference
-from .._results.columns import usable
-from .._results.subjects import Layout, StudyEffects, study_effects
+from .._results.methods import paragraph
+from .._results.study import StudyResults, report_references
+from .._results.subjects import study_effects
 from .._results.summary import stacked
-from .._results.waveforms import grand_averages
+from .._results.waveforms import study_waveforms
 from .._results.writing import merged, with_events
 from .cohort import (
     Source,
@@ -33,8 +30,6 @@ from .cohort import (
     shared_components,
 )
 from .estimator import Estimator, NotFittedError
-
-MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
 
 
 def fit_subject(estimator: Estimator, source: Source) -> tuple[Estimator, pd.DataFrame]:
@@ -152,7 +147,7 @@ class Study:
         self._metadata = stack_tables(
             [labelled(table, label) for label, (_, table) in results.items()]
         )
-        self._report_references()
+        report_references({label: x._all_results()[0] for label, x in self._models.items()})
         return self
 
     @property
@@ -199,9 +194,9 @@ class Study:
         scope = f"One model was fitted to each of {len(self.models_)} recordings"
         scope += f" and each value of {self.estimator.by!r}" * bool(self.estimator.by)
         scope += f" ({len(self._failures)} more could not be fitted)" * bool(self._failures)
-        text = self.estimator._paragraph(
-            [*self._models.values()], self.components_, self.summary(), scope
-        )
+        fits = [results for model in self._models.values() for results in model._all_results()]
+        citation, options = self.estimator._CITATION, self.estimator._method_options()
+        text = paragraph(citation, options, fits, self.components_, self.summary(), scope)
         if self.pool and any(c.contrast and c.template is None for c in self.components_):
             text += " The other recordings' difference waves were a prior for each one's filter."
         return text
@@ -215,6 +210,7 @@ class Study:
         *,
         items: Any = None,
         subjects: Any = None,
+        omnibus: bool = False,
         verbose: Verbose = None,
     ) -> pd.DataFrame:
         """Estimate effects on a component, with subjects as random.
@@ -229,7 +225,7 @@ class Study:
             The component.
         measure : "latency" | "amplitude" | "latency_spread" | "amplitude_spread"
             What the predictors act on. A spread is a recording's true SD over trials, as in
-            :meth:`summary`. ``"latency"`` needs adaptive dVCA.
+            :meth:`summary`.
         predictors : str | list of str | dict | pandas.DataFrame
             A formula such as ``"condition * patient + rt"`` or a list, of columns of
             ``metadata``; or values for each of its rows.
@@ -237,17 +233,21 @@ class Study:
             A column of stimuli that subjects share. Tests then hold for new stimuli too.
         subjects : str | None
             A column that says which recordings are of one person, who then counts once.
+        omnibus : bool
+            Whether to give one row for each term of the formula, which tests all its levels at
+            once, as an analysis of variance does.
         verbose : bool | str | int | None
             MNE's log level. None is the study's.
 
         Returns
         -------
         effects : pandas.DataFrame
-            As from :meth:`DVCA.regress`, in seconds or the component's unit. Rows are named by
+            As from :meth:`Estimator.regress`, in seconds or the component's unit. Rows are named by
             term, as in ``condition[b]:patient``; a list has those within subjects first.
             ``attrs`` has ``n_subjects`` and ``n_trials``.
         """
-        return self._regress(name, measure, predictors, items, subjects).table
+        options = {"items": items, "subjects": subjects, "omnibus": omnibus}
+        return study_effects(self._results(), name, measure, predictors, **options).table
 
     @reporting
     def waveforms(
@@ -274,25 +274,7 @@ class Study:
             less the first condition's, with the 95 percent interval ``ci_low`` to ``ci_high`` at
             each time, uncorrected for their number. Flagged trials are left out.
         """
-        models, owners = self._fitted(name), self._owners()
-        if not all(x is None or name in x._pooled().traces for x in models):
-            raise ValueError("This file of format 1 holds no raw waveforms. Fit the study again.")
-        self._check_unit(name)
-        conditions = pd.Categorical(self._column(by).where(usable(self._metadata, name)))
-        conditions = conditions.remove_unused_categories()
-        kept = [i for i, x in enumerate(models) if x]
-        times = [
-            models[i]._plan().frame.grid.times - models[i]._plan().targets[name].origin
-            for i in kept
-        ]
-        step = min(x[1] - x[0] for x in times) / 4
-        common = np.arange(max(x[0] for x in times), min(x[-1] for x in times), step)
-        persons = self._persons(subjects)[0][np.searchsorted(owners, kept)]
-        recordings = (
-            (own, models[i]._pooled().traces[name], conditions.codes[owners == i])
-            for i, own in zip(kept, times, strict=True)
-        )
-        return grand_averages(recordings, conditions.categories.tolist(), persons, common)
+        return study_waveforms(self._results(), name, by, subjects)
 
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write every subject's model, and the metadata, to an HDF5 file, for :func:`read_model`.
@@ -311,93 +293,16 @@ class Study:
         if not self._models:
             raise NotFittedError("This Study is not fitted. Call fit(subjects) first.")
 
-    def _owners(self) -> Array:
-        """Give the index of each trial's model. Labels, which may be anything, are not compared."""
-        return np.repeat(
-            range(len(self._models)), [len(x._pooled().metadata) for x in self._models.values()]
-        )
-
-    def _fitted(self, name: str) -> list[Any]:
-        """Give each subject's model, or None if it could not measure a component."""
-        check_name(name, [component.name for component in self.components_], "component")
+    def _results(self) -> StudyResults:
+        """Return the records of the subjects, each of which must be one model of all its trials."""
+        self._check_fitted()
         if self.estimator.by is not None:
             raise ValueError(
                 "This needs one model of all of a subject's trials. Fit with by=None, and pass the "
                 "groups as a predictor."
             )
-        models = [x if name in x._plan().targets else None for x in self._models.values()]
-        if not any(models):
-            raise ValueError(f"{name} was fitted in no subject. Choose another channel.")
-        return models
-
-    def _column(self, name: Any) -> pd.Series:
-        check_name(name, list(self._metadata), "metadata column")
-        return self._metadata[name]
-
-    def _persons(self, subjects: Any) -> tuple[Array, list[Any]]:
-        """Give each trial's index among the persons, and their labels."""
-        if subjects is None:
-            return self._owners(), list(self._models)
-        codes, labels = pd.factorize(self._column(subjects))
-        if codes.min() < 0 or pd.Series(codes).groupby(self._owners()).nunique().max() > 1:
-            raise ValueError(
-                f"subjects={subjects!r} must name one person throughout each recording."
-            )
-        return codes, list(labels)
-
-    def _check_unit(self, name: str) -> None:
-        if len(units := self._metadata[f"{name}_unit"][usable(self._metadata, name)].unique()) > 1:
-            raise ValueError(
-                f"The amplitudes of {name} are in {listing(units)}. Bring them to one scale."
-            )
-
-    def _report_references(self) -> None:
-        """Name subjects whose amplitudes are not comparable, since their references differ."""
-        found: dict[str | None, list[Any]] = {}
-        for label, model in self._models.items():
-            plan = next(iter(model.groups_.values()), model)._plan()
-            found.setdefault(reference(plan.info, plan.frame.ch_names, plan.moments), []).append(
-                label
-            )
-        if len(causes := [f"{kind} in {listing(x)}" for kind, x in found.items() if kind]) > 1:
-            warn(
-                f"The subjects' EEG has different references: {'; '.join(causes)}. Their peaks "
-                "are not comparable. Give all the same one, with set_eeg_reference."
-            )
-
-    def _regress(
-        self, name: str, measure: str, predictors: Any, items: Any, subjects: Any
-    ) -> StudyEffects:
-        check_name(measure, MEASURES, "measure")
-        key, _, spread = measure.partition("_")
-        models = self._fitted(name)
-        owners = self._owners()
-        if spread and items is not None:
-            raise ValueError(
-                "A spread is one value for each subject, so items does not apply. Remove it."
-            )
-        if key == "amplitude":
-            self._check_unit(name)
-        self._report_references()
-        labels = list(self._models)
-        if absent := [
-            label for label, x in zip(labels, models, strict=True) if x and x._is_absent(name)
-        ]:
-            warn(
-                f"{name} is not told apart from noise in subject {listing(absent)}. See summary()."
-            )
-        return study_effects(
-            name,
-            [x and x._outcome(name, key, bool(spread)) for x in models],
-            Predictors.read(predictors, self._metadata, owners),
-            Layout(
-                recordings=owners,
-                labels=labels,
-                persons=self._persons(subjects),
-                items=None if items is None else pd.factorize(self._column(items))[0],
-            ),
-            bool(spread),
-        )
+        recordings = {label: model._results() for label, model in self._models.items()}
+        return StudyResults(recordings, self._metadata)
 
     def _facts(self) -> dict[str, str]:
         facts = {"Estimator": f"{type(self.estimator).__name__}, {self.estimator.variant}"}

@@ -6,11 +6,28 @@ from . import schema
 from .values import BUILDERS
 
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
-ADDED: dict[str, dict[str, Any]] = {}
+ADDED: dict[str, dict[str, Any]] = {
+    "peak": {"waveforms": None, "residuals": None},
+}
+
+
+def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: Any) -> Any:
+    """Collect what a fit found in its trials, which format 2 held loosely, in one record."""
+    results = schema.KINDS["results"].cls.of(
+        plan=fit.plan,
+        table=metadata,
+        event_names=event_names,
+        peaks=peaks,
+        traces=traces,
+        given_noise=fit.given_noise,
+    )
+    return schema.make("pooled fit", fit=fit, results=results)
 
 
 def make(kind: str, /, **items: Any) -> Any:
     """Make one of the package's records from its fields in format 2."""
+    if kind == "pooled fit":
+        return pooled_fit(**items)
     return schema.make(kind, **items | ADDED.get(kind, {}))
 
 

@@ -65,9 +65,17 @@ KINDS = {
     # A fit, and what it found.
     "groups": Kind("A model for each group", "_estimators.groups.Groups", "by models components"),
     "pooled fit": Kind(
-        "A fit, and what it found in its trials",
-        "_estimators.estimator.Pooled",
-        "fit peaks metadata event_names=events traces",
+        "A fit, and what it found in its trials", "_estimators.estimator.Pooled", "fit results"
+    ),
+    "results": Kind(
+        "What a fit found in its trials",
+        "_results.record.Results",
+        "table event_names components findings ch_names band reference",
+    ),
+    "finding": Kind(
+        "What it found of one component",
+        "_results.record.Finding",
+        "target grid peak factor significance traces given_noise",
     ),
     "fit": Kind(
         "A plan and its models", "_estimators.flow.Fit", "plan adaptive published given_noise"
@@ -81,7 +89,7 @@ KINDS = {
         "A component's posterior in each trial",
         "_core.problem.Peak",
         "latency amplitude trace log_odds snr p noise unshrunk evidence at_channel difference "
-        "order switching",
+        "order waveforms residuals switching",
     ),
     "moments": Kind(
         "The posterior of a number in each trial",

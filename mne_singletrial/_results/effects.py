@@ -8,15 +8,15 @@ import pandas as pd
 from mne.utils import logger
 from scipy import stats
 
-from .._checks import listing
+from .._checks import check_name, listing
 from .._core import Array
-from .._core.problem import Moments, Peak
+from .._core.problem import Moments
 from .._core.statistics.mixed import Effects
 from .._core.statistics.regression import Evidence, calibrate, regress
 from .._io.predictors import Predictors
 from .._messages import warn
-from .._planning.plan import Plan
 from .columns import usable
+from .record import Results
 
 MIN_DOF = 1.5  # an effect needs three values that carry it
 
@@ -35,16 +35,17 @@ class Outcome:
     scores: Array | None = None  # for its amplitude
 
     @classmethod
-    def of(cls, name: str, key: str, peak: Peak, plan: Plan, table: pd.DataFrame) -> "Outcome":
+    def of(cls, results: Results, name: str, key: str) -> "Outcome":
         """Read a component's latency or amplitude from its posterior and its columns."""
-        used, target, scores = usable(table, name), plan.targets[name], None
+        finding, table = results.finding(name), results.table
+        used, target, peak, scores = usable(table, name), finding.target, finding.peak, None
         if (difference := peak.difference) is None and target.contrast:
             warn(
                 f"This file does not say which trials are in the contrast {name}, so all count "
                 "alike. Fit again."
             )
         if key == "amplitude":
-            factor = plan.display_factor(name)
+            factor = finding.factor
             values = factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
             if difference and np.any(second := used & (difference.labels < 0)):
                 values, scores = values - values[second].mean(), factor * difference.scores
@@ -145,8 +146,19 @@ def check_present(name: str, predictors: Predictors, used: Array, usable: Array)
         )
 
 
-def trial_effects(name: str, outcome: Outcome, predictors: Predictors) -> pd.DataFrame:
-    """Regress the usable trials on the predictors."""
+def trial_effects(
+    results: Results, name: str, measure: str, given: Any, omnibus: bool
+) -> pd.DataFrame:
+    """Regress a measure in the usable trials on the predictors, as the user has ``given`` them."""
+    check_name(measure, ["latency", "amplitude"], "measure")
+    check_name(omnibus, [False], "omnibus value")
+    finding = results.finding(name)
+    if measure == "latency" and finding.peak.evidence is None:
+        raise ValueError("This method has no likelihood of latency to regress. Use dVCA.")
+    if not (finding.is_present or finding.target.contrast):  # a contrast's own test says that
+        warn(f"{name} is not told apart from noise, so effects on it mean little. See summary().")
+    outcome = Outcome.of(results, name, measure)
+    predictors = Predictors.read(given, results.metadata)
     complete = predictors.complete
     used = complete & outcome.present
     check_present(name, predictors, used, complete & outcome.usable)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._io.components import Component, channels
 from .._version import __version__
+from .record import Results
 
 MNE = "Gramfort et al., 2013"
 AMPLITUDES = {
@@ -71,13 +72,15 @@ def define(component: Component, rows: pd.DataFrame, n_trials: int) -> str:
 def paragraph(
     citation: Citation,
     options: Mapping[str, object],
-    fits: list[tuple[int, int, float]],
+    fits: list[Results],
     components: list[Component],
     summary: pd.DataFrame,
     scope: str,
 ) -> str:
-    """Describe fits, each given as its trials, channels and band; ``scope`` says what each saw."""
-    n_trials, n_channels, bands = zip(*fits, strict=True)
+    """Describe the ``fits`` of one method; ``scope`` says which trials each of them saw."""
+    n_trials = [len(results.table) for results in fits]
+    n_channels = [len(results.ch_names) for results in fits]
+    bands = [results.band for results in fits]
     variant, others = options["variant"], [f"{k}={x}" for k, x in options.items() if k != "variant"]
     sentences = [
         f"Single trials were estimated with mne_singletrial {__version__} and MNE-Python "

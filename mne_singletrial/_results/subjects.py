@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._checks import listing
+from .._checks import check_name, listing
 from .._core import Array
 from .._core.statistics.mixed import EXACT, Effects, mixed_effects, random_terms
 from .._core.statistics.regression import Evidence, calibrate, pseudo_values
@@ -17,7 +17,9 @@ from .._core.statistics.spread import true_spread
 from .._io.predictors import Predictors
 from .._messages import warn
 from .effects import Outcome, check_present, effects_table, least_squares
+from .study import StudyResults, report_references
 
+MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
 SYSTEMATIC = 0.5  # of a recording's shared error, which is its prior's; the rest is its own noise
 
 
@@ -163,16 +165,6 @@ def trial_sample(
     return Sample(values=values, design=design, persons=persons, items=items, shared=shared)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Layout:
-    """Whose each trial of a study is. Arrays hold indices, and are of shape (n_trials,)."""
-
-    recordings: Array
-    labels: list[Any]  # of the recordings
-    persons: tuple[Array, list[Any]]  # with their labels
-    items: Array | None  # -1 where there is none
-
-
 @dataclass(frozen=True)
 class StudyEffects:
     """Effects over subjects."""
@@ -182,10 +174,41 @@ class StudyEffects:
 
 
 def study_effects(
-    name: str, outcomes: list[Outcome | None], predictors: Predictors, layout: Layout, spread: bool
+    study: StudyResults,
+    name: str,
+    measure: str,
+    given: Any,
+    *,
+    items: Any,
+    subjects: Any,
+    omnibus: bool = False,
 ) -> StudyEffects:
-    """Give the effects of the predictors. A recording without the component has no outcome."""
-    recordings, (persons, names), items = layout.recordings, layout.persons, layout.items
+    """Give the effects of the predictors, as the user has ``given`` them."""
+    check_name(measure, MEASURES, "measure")
+    check_name(omnibus, [False], "omnibus value")
+    key, spread = measure.partition("_")[0], measure.endswith("_spread")
+    findings, labels = study.findings(name), list(study.recordings)
+    if spread and items is not None:
+        raise ValueError(
+            "A spread is one value for each subject, so items does not apply. Remove it."
+        )
+    if measure == "latency" and any(x and x.peak.evidence is None for x in findings):
+        raise ValueError("This method has no likelihood of latency to regress. Use dVCA.")
+    if key == "amplitude":
+        study.check_unit(name)
+    report_references(study.recordings)
+    if absent := [
+        label
+        for label, x in zip(labels, findings, strict=True)
+        if x and not (x.is_present or x.target.contrast)
+    ]:
+        warn(f"{name} is not told apart from noise in subject {listing(absent)}. See summary().")
+    outcomes = [
+        Outcome.of(x, name, key) if name in x.findings else None for x in study.recordings.values()
+    ]
+    predictors = Predictors.read(given, study.metadata, study.owners)
+    recordings, (persons, names) = study.owners, study.persons(subjects)
+    items = None if items is None else pd.factorize(study.column(items))[0]
     usable, used = np.zeros((2, len(recordings)), bool)
     complete, blocks = predictors.complete & (items is None or items >= 0), rows_of(recordings)
     for x, rows in zip(outcomes, blocks, strict=True):
@@ -197,17 +220,14 @@ def study_effects(
     check_present(name, predictors, used, usable)
     few = np.bincount(recordings, used) < 2 + spread
     for index in np.flatnonzero(few):
-        warn(
-            f"Subject {layout.labels[index]!r} has too few usable trials of {name}, and is left "
-            "out."
-        )
+        warn(f"Subject {labels[index]!r} has too few usable trials of {name}, and is left out.")
     used &= ~few[recordings]
     if (n_subjects := len(np.unique(persons[used]))) < 2:
         raise ValueError(
             f"{n_subjects} subjects have usable trials of {name}, and at least 2 are needed."
         )
     predictors = predictors.select(used)
-    predictors.check_units(recordings[used], layout.labels)
+    predictors.check_units(recordings[used], labels)
 
     each = [
         (x, used[rows]) for x, rows in zip(outcomes, blocks, strict=True) if x and used[rows].any()

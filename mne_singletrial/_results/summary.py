@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._core.problem import Moments, Peak
+from .._core.problem import Moments
 from .._core.statistics.spread import true_spread
-from .._planning.plan import Plan
 from .columns import usable
+from .record import Results
 
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
 FIELDS = "", "_spread", "_reliability"
@@ -117,35 +117,32 @@ def verdict(row: dict[str, Any], at_edge: float, shared: float, switching: float
     )
 
 
-def summarise(
-    name: str, table: pd.DataFrame, peak: Peak | None, level: float, factor: float
-) -> dict[str, Any]:
-    """Describe one component; ``factor`` brings the amplitudes of ``peak`` to display units."""
-    quality, used = table[f"{name}_quality"], usable(table, name)
+def summarise(results: Results, name: str) -> dict[str, Any]:
+    """Return one component's row of the summary."""
+    quality = results.column(name, "quality")
+    used = usable(results.table, name)
     row = dict.fromkeys(COLUMNS, np.nan) | {
-        key: table[f"{name}_{key}"].iloc[0] for key in ("channel", "unit")
-    }
-    row |= {
+        "channel": results.column(name, "channel")[0],
+        "unit": results.column(name, "unit")[0],
         "n_trials": used.sum(),
         "n_ok": (quality == "ok").sum(),
-        "snr": peak.snr if peak else np.nan,
     }
-    shared = float(np.mean(peak.latency.shared)) if peak else np.inf
-    if peak and peak.p <= level:
+    finding = results.findings.get(name)
+    if finding is None:
+        return row | {"verdict": verdict(row, 0.0, np.inf, 0.0)}
+    peak = finding.peak
+    row["snr"] = peak.snr
+    if finding.is_present:
         if peak.difference:  # a contrast is present in its first condition
             used = used & (peak.difference.labels > 0)
-        for key, scale in ("latency", 1.0), ("amplitude", factor):
-            values = table[f"{name}_{key}"].to_numpy()
-            found = describe(values, getattr(peak, key), used, peak.order, scale)
+        for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
+            found = describe(results.column(name, key), getattr(peak, key), used, peak.order, scale)
             row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
-    switching = peak.switching if peak else 0.0
-    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared, switching)}
+    shared = float(np.mean(peak.latency.shared))
+    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared, peak.switching)}
 
 
-def summary_table(plan: Plan, peaks: dict[str, Peak], table: pd.DataFrame) -> Summary:
-    """Describe each component in a row."""
-    rows = {}
-    for name in (component.name for component in plan.components):
-        factor = plan.display_factor(name) if name in peaks else 1.0
-        rows[name] = summarise(name, table, peaks.get(name), plan.levels[name], factor)
+def summary_table(results: Results) -> Summary:
+    """Describe each component of a fit in a row."""
+    rows = {component.name: summarise(results, component.name) for component in results.components}
     return Summary(pd.DataFrame.from_dict(rows, orient="index").rename_axis("component"))

@@ -8,6 +8,34 @@ import pandas as pd
 from scipy import interpolate, stats
 
 from .._core import Array
+from .columns import usable
+from .study import StudyResults
+
+OVERSAMPLING = 4  # of the common times, so that the waves are drawn smooth
+
+
+def study_waveforms(study: StudyResults, name: str, by: Any, subjects: Any) -> pd.DataFrame:
+    """Return a component's `grand_averages` for each value of the column ``by``."""
+    findings = {index: x for index, x in enumerate(study.findings(name)) if x}
+    traces = {index: x.traces for index, x in findings.items() if x.traces is not None}
+    if len(traces) < len(findings):
+        raise ValueError("This file of format 1 holds no raw waveforms. Fit the study again.")
+    study.check_unit(name)
+    conditions = pd.Categorical(study.column(by).where(usable(study.metadata, name)))
+    conditions = conditions.remove_unused_categories()
+
+    start = max(finding.times[0] for finding in findings.values())
+    stop = min(finding.times[-1] for finding in findings.values())
+    step = min(finding.grid.step for finding in findings.values()) / OVERSAMPLING
+    owners = study.owners
+    first_trials = np.searchsorted(owners, list(findings))
+    persons = study.persons(subjects)[0][first_trials]
+    recordings = (
+        (finding.times, traces[index], conditions.codes[owners == index])
+        for index, finding in findings.items()
+    )
+    levels = conditions.categories.tolist()
+    return grand_averages(recordings, levels, persons, np.arange(start, stop, step))
 
 
 def grand_averages(

@@ -68,10 +68,11 @@ def plot_noise(
     pieces = [
         deviations(traces[:, end - size : end]) for end in range(size, traces.shape[1] + 1, size)
     ]
+    finding = model._results().finding(name)
     curves = {
         "trials less their average": gram(np.vstack(pieces)),
-        "noise_cov": modelled(model._pooled().fit.given_noise[name]),
-        "fitted noise": modelled(model._pooled().peaks[name].noise),
+        "noise_cov": modelled(finding.given_noise),
+        "fitted noise": modelled(finding.peak.noise),
     }
     figure, (ax,) = layout(axes, (1, 1), (6, 3.8))
     for (label, covariance), style in zip(curves.items(), ["k-", "C1--", "C0-"], strict=True):

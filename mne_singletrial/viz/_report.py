@@ -20,7 +20,7 @@ from ._trials import plot_images, plot_measures, plot_trials
 
 def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any]]:
     """Draw, with a title, each figure that applies to a single fitted model."""
-    estimates, names = model.apply(epochs), list(model._plan().targets)
+    estimates, names = model.apply(epochs), list(model._results().findings)
     for name in names:
         yield f"{name}: trial images", plot_images(epochs, estimates, name, show=False)
         yield f"{name}: single trials", plot_trials(model, epochs, name, show=False)
@@ -72,13 +72,13 @@ def add_to_report(
             if label in model.groups_ and mask.any():
                 add_to_report(report, model.groups_[label], epochs[mask], title=f"{title}: {label}")
         return
-    model._plan()
+    model._results()
     add_section(report, title, {"Summary": model._repr_html_()}, figures(model, epochs))
 
 
 def study_figures(study: Study, by: Any, subjects: Any) -> Iterator[tuple[str, Any]]:
     """Draw, with a title, each component's waveforms, and the effect of ``by`` on its amplitude."""
-    has_effects = len(study.models_) > 2 and study._column(by).nunique() > 1
+    has_effects = len(study.models_) > 2 and study._results().column(by).nunique() > 1
     for name in (component.name for component in study.components_):
         options = {"subjects": subjects, "show": False}
         yield f"{name}: waveforms", plot_waveforms(study, name, by, **options)
@@ -119,6 +119,6 @@ def add_study_to_report(
             index=False
         )
     drawable = study.estimator.by is None and all(
-        x._pooled().events is not None for x in study.models_.values()
+        x._results().event_names is not None for x in study.models_.values()
     )
     add_section(report, title, pages, study_figures(study, by, subjects) if drawable else iter(()))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._estimators.study import Study
 from .._messages import reporting
+from .._results.subjects import study_effects
 from ._figures import choose, finish, layout, plain, time_label
 
 if TYPE_CHECKING:
@@ -56,7 +57,9 @@ def plot_effects(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    found = checked(study)._regress(name, measure, predictors, items, subjects)
+    found = study_effects(
+        checked(study)._results(), name, measure, predictors, items=items, subjects=subjects
+    )
     effects, shown = found.table, found.by_person()
     unit = "s" if "latency" in measure else study.metadata[f"{name}_unit"].iloc[0]
     size = 4.8 * len(shown), max(3.2, 1.4 + 0.22 * effects.attrs["n_subjects"])

@@ -56,7 +56,7 @@ def test_designs_and_metadata(epochs, truth, tmp_path):
     model = mst.DVCA(components=components).fit(epochs[2:])
     read = reopened(model, tmp_path)
     assert_same(read.apply(epochs), model.apply(epochs), 0)
-    pd.testing.assert_frame_equal(read._pooled().metadata, model._pooled().metadata)
+    pd.testing.assert_frame_equal(read._results().table, model._results().table)
     pd.testing.assert_frame_equal(
         *(x.regress("P3", "latency", ["hand", "rt"]) for x in (read, model))
     )
@@ -105,13 +105,13 @@ def test_released_files_still_open(path, tmp_path):
             )
             assert 0.7 < np.median(table[f"{key}_sd"] / errors) < 1.4
             if not own.groups_:
-                np.testing.assert_allclose(own._pooled().metadata[key], expected[key], rtol=1e-4)
+                np.testing.assert_allclose(own._results().table[key], expected[key], rtol=1e-4)
     assert "P3" in model.summary().index.get_level_values("component")
 
 
 def test_format_1_keeps_bins_and_dates():
     model = mst.read_model(STORED / "version_1" / "subspace-by-day-mst.h5")
-    table = pd.concat(x._pooled().metadata for x in model.groups_.values()).sort_index()
+    table = pd.concat(x._results().table for x in model.groups_.values()).sort_index()
     assert list(table["speed"]) == list(pd.qcut(np.arange(12), 3))
     assert table["lag"][3] == pd.Timedelta(3, "ms")
     assert table["day"][1] == pd.Timestamp("2020-01-02")
