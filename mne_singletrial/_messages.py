@@ -1,9 +1,10 @@
 """Telling the user: warnings, the log level and progress, from parallel workers too."""
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ContextDecorator, contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
 from html import escape
@@ -11,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import mne
 from mne.parallel import parallel_func
-from mne.utils import ProgressBar
+from mne.utils import ProgressBar, logger
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
@@ -39,6 +40,34 @@ def hold_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+class LogLevelKeeper(ContextDecorator):
+    """Puts MNE's log level back once the last of several overlapping calls has ended.
+
+    MNE has one level for all threads. A call with ``verbose`` notes it, sets its own and restores
+    what it noted, which in parallel threads may be another call's.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.n_calls = 0
+        self.level = logger.level
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.n_calls == 0:
+                self.level = logger.level
+            self.n_calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.n_calls -= 1
+            if self.n_calls == 0:
+                logger.setLevel(self.level)
+
+
+keeping_log_level = LogLevelKeeper()
+
+
 def reporting(function: Function) -> Function:
     """Make a public function follow ``verbose``, and give each warning once, as it returns."""
     logged = mne.verbose(function)
@@ -47,7 +76,7 @@ def reporting(function: Function) -> Function:
     def wrapper(*args: Any, verbose: Any = None, **kwargs: Any) -> Any:
         if verbose is None and args:  # a method follows its estimator
             verbose = getattr(args[0], "verbose", None)
-        with hold_warnings() as held:
+        with keeping_log_level, hold_warnings() as held:
             result = logged(*args, verbose=verbose, **kwargs)
         for message in dict.fromkeys(held):
             warn(message)

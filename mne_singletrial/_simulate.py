@@ -14,7 +14,7 @@ from ._core.response import simulation
 from ._io.channels import channel_unit, indices, pick_names
 from ._io.components import Component
 from ._io.recording import load, read
-from ._messages import hold_warnings
+from ._messages import hold_warnings, keeping_log_level
 from ._planning.survey import Survey
 
 
@@ -84,6 +84,7 @@ def synthetic_background(
     return mne.EpochsArray(data, info, events, first / sfreq, verbose=False)
 
 
+@keeping_log_level
 def simulate_epochs(
     n_trials: int | None = None,
     *,

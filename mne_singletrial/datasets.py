@@ -48,6 +48,9 @@ _STUDY_FILES = {
     "N400_test": "c366cc0a8b2ed3bab7df9b5316fda4a84093190e9d2da9f15f50f777fb87fa4a",
     "N400_validation": "7d8fdcdc903d83057201f03c2827d8793494b04888e97d81d471cf1e38fc2c00",
 }
+# The files hold every second sample at 256 Hz, from the first, which is at -25.5 samples of 128 Hz.
+# A nanosecond breaks the tie, or MNE would round the two ends apart as it joins such Epochs.
+_STUDY_START = -51 / 256 - 1e-9
 _STUDY_TASKS = {"N170": ("PO8", ["car", "face"]), "N400": ("CPz", ["unrelated", "related"])}
 _MEP_URL = "https://raw.githubusercontent.com/NeuromodulationUEF/MEPFeatX/552aa4d6b51912a4d713f921a288fde3a717d7b4/reference/data/"
 _MEP_HASH = "73052af136a7c5b4b7bda549c6f995a317cb88c2cee3982a135037cf7c1304c3"
@@ -191,7 +194,8 @@ def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.
     -------
     epochs : dict of mne.Epochs
         By subject: at 128 Hz, cleaned by ICA and baseline-corrected. Every second sample was kept
-        without a filter, so low-pass them. The metadata has the ``condition``.
+        without a filter, so low-pass them. The metadata has the ``condition``. The first sample
+        is at -199.2 ms; MNE moves it to -203.1 ms if it saves, joins or decimates these Epochs.
     """
     check_name(task, _STUDY_TASKS, "ERP CORE task")
     files = {f"erpcore_{part}.csv": digest for part, digest in _STUDY_FILES.items() if task in part}
@@ -208,7 +212,7 @@ def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.
         conditions = np.take(names, rows["Condition"].astype(int))
         samples = 256 * np.arange(1, len(rows) + 1)
         subjects[int(subject)] = _labelled(
-            data, info, samples, -0.2, pd.DataFrame({"condition": conditions})
+            data, info, samples, _STUDY_START, pd.DataFrame({"condition": conditions})
         )
     return subjects
 
@@ -243,9 +247,10 @@ def _labelled(
     codes, names = pd.factorize(metadata["condition"], sort=True)
     events = np.c_[samples, 0 * codes, codes + 1]
     event_id = {name: i + 1 for i, name in enumerate(names)}
-    return mne.EpochsArray(
-        data, info, events, tmin, event_id, baseline=(None, 0), metadata=metadata
-    )
+    on_grid = round(tmin * info["sfreq"]) / info["sfreq"]  # as EpochsArray needs it
+    epochs = mne.EpochsArray(data, info, events, on_grid, event_id, metadata=metadata)
+    epochs.shift_time(tmin, relative=False)
+    return epochs.apply_baseline((None, 0))
 
 
 def _read_erp_core(stem: str, digest: str, column: str) -> mne.BaseEpochs:

@@ -101,3 +101,10 @@ def test_erp_core(oddballs, server, monkeypatch):
         datasets.load_erp_core([9])
     with pytest.raises(ValueError, match="no ERP CORE subject 7"):
         datasets.load_erp_core(7)
+
+
+def test_the_study_keeps_the_time_axis_of_erp_core(oddballs):
+    epochs = next(iter(datasets.load_erp_core_study("N170").values()))
+    whole = datasets.load_erp_core(30)[30]
+    assert len(mne.concatenate_epochs([epochs, epochs]).times) == epochs.get_data().shape[2]
+    assert epochs.times[:100] == pytest.approx(whole.times[:200:2])

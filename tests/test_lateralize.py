@@ -57,3 +57,27 @@ def test_any_method_and_plot_takes_it(function, epochs):
 def test_refusals(epochs, options, cause):
     with pytest.raises(ValueError, match=cause):
         mst.lateralize(epochs, **{"left": "a", "right": "b"} | options)
+
+
+@pytest.mark.parametrize(
+    ("picks", "expected"),
+    [
+        ("A7 A8 A9 A10 B4 B5 B6 B7", "A7/B4 A8/B5 A9/B6 A10/B7"),
+        ("A1 A2 C3 C4 D3 D4", "D3/C3 D4/C4"),
+    ],
+)
+def test_positions_overrule_names(picks, expected):
+    epochs = mst.simulate_epochs(10, names=["P3"], montage="biosemi128", sfreq=100, rng=0)[0]
+    pairs = mst.lateralize(epochs.pick(picks.split()), "a", "b")
+    assert pairs.ch_names == expected.split()
+
+
+def test_what_is_left_out_or_misplaced_is_named(epochs, capsys):
+    mst.lateralize(epochs, "a", "b", verbose=True)
+    assert "in no pair: Fz, Cz, Pz, Oz" in capsys.readouterr().out
+    with pytest.warns(RuntimeWarning, match="not a left channel and then a right"):
+        mst.lateralize(epochs, "a", "b", pairs=[("P4", "P3")])
+    epochs.info["chs"][epochs.ch_names.index("P4")]["loc"][0] *= -0.5
+    with pytest.warns(RuntimeWarning, match="mirror image of P4, P3"):
+        assert "P3/P4" not in mst.lateralize(epochs, "a", "b").ch_names
+    assert "P3/P4" in mst.lateralize(epochs.set_montage(None), "a", "b").ch_names

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from support import allowing, assert_close, from_array, reread, samples
+from support import P3, allowing, assert_close, cohort, from_array, reread, samples
 
 import mne_singletrial as mst
 from mne_singletrial import viz
@@ -131,3 +131,18 @@ def test_any_set_of_sensors(auditory, picks):
     with allowing("projector"):
         model = mst.DVCA(components=mst.Component("M", 0.06, 0.14), picks=picks).fit(auditory)
     assert "grad" in [ax.get_title() for ax in mst.viz.plot_components(model, show=False).axes]
+
+
+def test_many_conditions_and_names_with_an_underscore():
+    subjects = cohort(3, 44)
+    for epochs in subjects.values():
+        epochs.event_id = {"_catch": 1, "$b$": 2}
+        epochs.metadata = epochs.metadata.assign(picture=[f"p{i % 22}" for i in range(44)])
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+    texts = viz.plot_waveforms(study, show=False).axes[0].get_legend().get_texts()
+    assert {text.get_text() for text in texts} == {"_catch", r"\$b\$"}
+    with pytest.warns(RuntimeWarning, match="Pass by="):
+        viz.add_study_to_report(mne.Report(), study, "picture")
+    figure = viz.plot_effects(study, "P3", "amplitude", "picture", show=False)
+    assert len(figure.axes) == 21
+    assert figure.get_size_inches().max() < 20

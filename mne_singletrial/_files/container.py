@@ -21,6 +21,7 @@ FORMAT = 3
 TITLE = "mne_singletrial"
 HEADER = 512  # bytes before the HDF5 data, which HDF5 leaves to its user
 MARK = b"mne_singletrial sha256 "
+HDF5 = b"\x89HDF"  # how its data begins
 INFLATION = 100  # what a file may declare, relative to its size; only format 1 compressed its text
 READERS = {"model": "read_model", "noise_cov": "read_noise_cov"}
 Content = TypeVar("Content")
@@ -56,7 +57,7 @@ def write_file(
         for name, text in {
             "content": content,
             "written_by": __version__,
-            "structure": json.dumps(structure),
+            "structure": json.dumps(structure, allow_nan=False),
         }.items():
             group[name] = np.frombuffer(text.encode(), np.uint8)
         for name, values in arrays.items():
@@ -89,22 +90,40 @@ def datasets(group: h5py.Group, prefix: str = "", depth: int = 2) -> dict[str, h
     return found
 
 
-def read_arrays(path: Path) -> tuple[bool, dict[str, Array]]:
-    """Give whether a file has a checksum, and all its arrays; none if it is not ours."""
+def read_bytes(path: Path) -> bytes:
+    """Return a file's bytes, or none if it does not start as ours do.
+
+    HDF5 then reads only memory. So it takes no lock, which another program may hold, and an error
+    of the disk or the network is not mistaken for damage.
+    """
     with path.open("rb") as stream:
-        start = stream.read(HEADER)
-        summed = start.startswith(MARK) or stream.peek(4).startswith(b"\x89HDF")
-        if summed and start != header(hashlib.file_digest(stream, "sha256").hexdigest()):
+        start = stream.read(HEADER + len(HDF5))
+        if not (has_header(start) or start.startswith(HDF5)):
+            return b""
+        stream.seek(0)
+        return stream.read()
+
+
+def has_header(data: bytes) -> bool:
+    """Tell whether a file begins with a checksum, even if that is damaged."""
+    return data.startswith(MARK) or data.startswith(HDF5, HEADER)
+
+
+def read_arrays(data: bytes) -> dict[str, Array]:
+    """Return all the arrays in a file's bytes, or none if it is not ours."""
+    if not data:
+        return {}
+    if has_header(data):
+        digest = hashlib.sha256(memoryview(data)[HEADER:]).hexdigest()
+        if data[:HEADER] != header(digest):
             raise ValueError("its checksum does not match")
-    if not (summed or start.startswith(b"\x89HDF")):
-        return False, {}
-    with h5py.File(path, "r") as file:
+    with h5py.File(io.BytesIO(data), "r") as file:
         if not isinstance(file.get(TITLE, getlink=True), h5py.HardLink):
-            return False, {}
+            return {}
         found = datasets(file[TITLE])
-        if sum(x.size * x.dtype.itemsize for x in found.values()) > INFLATION * path.stat().st_size:
+        if sum(x.size * x.dtype.itemsize for x in found.values()) > INFLATION * len(data):
             raise ValueError("it declares far more data than it holds")
-        return summed, {name: np.asarray(x[()]) for name, x in found.items()}
+        return {name: np.asarray(x[()]) for name, x in found.items()}
 
 
 def read_file(
@@ -113,13 +132,14 @@ def read_file(
     """Read a file of ``content``, and ``build`` that from its format, structure and arrays."""
     if not (path := Path(fname).expanduser()).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    data = read_bytes(path)
     try:
-        summed, parts = read_arrays(path)
+        parts = read_arrays(data)
         if "key_format" not in parts:
             refusal = f"was not written by {TITLE}. Pass a file from a `save` method."
         elif (version := int(parts["key_format"].item())) > FORMAT:
             refusal = f"is in format {version}, which is newer than this release. Upgrade {TITLE}."
-        elif version > 1 and not summed:
+        elif version > 1 and not has_header(data):
             raise ValueError("its checksum is missing")
         else:
             parts = {name.replace("key_", ""): x for name, x in parts.items()}
@@ -129,7 +149,7 @@ def read_file(
             refusal = (
                 f"holds a {found}, not a {content}. Use {READERS.get(found, 'another reader')}."
             )
-    except PermissionError:
+    except MemoryError:  # that is no fault of the file
         raise
     except Exception as error:  # damage can show as any error, in HDF5, JSON, Arrow or a record
         raise ValueError(

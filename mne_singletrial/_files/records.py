@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .._core import Array
+from .._messages import keeping_log_level
 from . import format_1, format_2, schema
 from .container import read_file, write_file
 from .values import BUILDERS, parts
@@ -39,11 +40,13 @@ def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
     """Give ``value`` as JSON can hold it, and put its arrays in ``arrays``, under ``name``."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufcUS":
         value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):  # JSON has no such numbers
+        return {"kind": "float", "text": str(value)}
     if value is None or (isinstance(value, int | float | str) and not isinstance(value, Enum)):
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         if value.size <= INLINE and value.dtype.kind != "c" and value.itemsize <= 8:
-            values = value.ravel().tolist()
+            values = encode(value.ravel().tolist(), arrays, name)
             return {
                 "kind": "array",
                 "values": values,
@@ -112,6 +115,7 @@ def save(value: Any, content: str, fname: str | PathLike[str], overwrite: bool) 
     write_file(fname, content, encode(value, arrays, content), arrays, overwrite)
 
 
+@keeping_log_level
 def restore(content: str, fname: str | PathLike[str]) -> Any:
     """Read what `save` wrote, in any release."""
     builders = {1: format_1.upgrade, 2: format_2.upgrade, 3: build}

@@ -150,6 +150,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "set": lambda items: set(items),
     "frozenset": lambda items: frozenset(items),
     "missing": lambda name: MISSING[name],
+    "float": lambda text: float(text),
     "complex": complex,
     "path": lambda text: Path(text),
     "pandas scalar": lambda column: column.iloc[0],

@@ -12,10 +12,13 @@ from .._estimators.estimator import Estimator
 from .._estimators.groups import split
 from .._estimators.study import Study
 from .._io.recording import load, read
+from .._messages import warn
 from ._components import plot_components, plot_kinds
 from ._diagnostics import plot_convergence, plot_gcv, plot_noise, plot_residual_variance
 from ._study import checked, plot_effects, plot_waveforms
 from ._trials import plot_images, plot_measures, plot_trials
+
+MOST_CONDITIONS = 20  # beyond this, nobody could tell their lines apart
 
 
 def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any]]:
@@ -78,7 +81,14 @@ def add_to_report(
 
 def study_figures(study: Study, by: Any, subjects: Any) -> Iterator[tuple[str, Any]]:
     """Draw, with a title, each component's waveforms, and the effect of ``by`` on its amplitude."""
-    has_effects = len(study.models_) > 2 and study._results().column(by).nunique() > 1
+    n_conditions = study._results().column(by).nunique()
+    if n_conditions > MOST_CONDITIONS:
+        warn(
+            f"{by!r} has {n_conditions} values, too many to draw, so the report has no waveforms "
+            f"or effects. Pass by= a metadata column with at most {MOST_CONDITIONS} conditions."
+        )
+        return
+    has_effects = len(study.models_) > 2 and n_conditions > 1
     for name in (component.name for component in study.components_):
         options = {"subjects": subjects, "show": False}
         yield f"{name}: waveforms", plot_waveforms(study, name, by, **options)
@@ -105,7 +115,8 @@ def add_study_to_report(
     study : Study
         A fitted study. One whose estimator has ``by`` gets the tables alone.
     by, subjects
-        The conditions and the persons, as in :meth:`~mne_singletrial.Study.waveforms`.
+        The conditions and the persons, as in :meth:`~mne_singletrial.Study.waveforms`. With more
+        than 20 conditions, the report gets the tables alone, and a warning says so.
     title : str
         The section's title.
     """

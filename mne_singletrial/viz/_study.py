@@ -9,7 +9,7 @@ import numpy as np
 from .._estimators.study import Study
 from .._messages import reporting
 from .._results.subjects import study_effects
-from ._figures import choose, finish, layout, plain, time_label
+from ._figures import choose, finish, layout, legend, panels, plain, time_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,8 +62,8 @@ def plot_effects(
     )
     effects, shown = found.table, found.by_person()
     unit = "s" if "latency" in measure else study.metadata[f"{name}_unit"].iloc[0]
-    size = 4.8 * len(shown), max(3.2, 1.4 + 0.22 * effects.attrs["n_subjects"])
-    figure, axes = layout(axes, (1, len(shown)), size)
+    size = 4.8, max(3.2, 1.4 + 0.22 * effects.attrs["n_subjects"])
+    figure, axes = panels(axes, len(shown), size)
     for ax, predictor in zip(axes, effects.index, strict=True):
         rows = shown[predictor].dropna(subset="estimate")
         group, what = effects.loc[predictor], f"{name} {measure.replace('_', ' ')}"
@@ -137,9 +137,11 @@ def plot_waveforms(
     unit, where = study.metadata[[f"{own.name}_unit", f"{own.name}_channel"]].iloc[0]
     figure, axes = layout(axes, (1, 3), (12, 3.6), sharex=True, sharey=True)
     first = waves["condition"].iloc[0]
+    lines, levels = [], []
     for index, (level, rows) in enumerate(waves.groupby("condition", sort=False)):
         style = {"color": f"C{index}", "label": plain(level)}
-        axes[0].plot(rows["time"], rows["raw"], **style)
+        lines += axes[0].plot(rows["time"], rows["raw"], **style)
+        levels.append(level)
         axes[1].plot(rows["time"], rows["estimated"], **style)
         if index:
             axes[2].plot(rows["time"], rows["effect"], **style)
@@ -151,5 +153,5 @@ def plot_waveforms(
         ax.axhline(0, color="0.6", linewidth=0.8, zorder=1)
         ax.set(title=title, xlabel=time_label(own.lock))
     axes[0].set_ylabel(f"Amplitude ({unit})")
-    axes[0].legend()
+    legend(axes[0], lines, levels)
     return finish(figure, show)

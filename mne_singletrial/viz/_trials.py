@@ -18,7 +18,7 @@ from .._io.channels import channel_unit, indices
 from .._io.recording import Recording, read
 from .._io.tables import seconds
 from .._messages import hold_warnings
-from ._figures import choose, finish, layout, plain, time_label
+from ._figures import choose, finish, layout, legend, plain, time_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -269,7 +269,8 @@ def plot_trials(
             ylabel=f"{plain('+'.join(names))} ({unit})",
             xlim=times[[0, -1]],
         )
-    axes[0].legend(fontsize="small")
+    handles = [*axes[0].lines[:2], axes[0].containers[-1]]
+    legend(axes[0], handles, ["raw", "estimate", name], fontsize="small")
     return finish(figure, show)
 
 

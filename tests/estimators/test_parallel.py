@@ -1,9 +1,12 @@
 """Several jobs give the result of one."""
 
+import logging
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from threading import Event
 
 import pytest
-from mne.utils import ProgressBar
+from mne.utils import ProgressBar, logger, use_log_level
 from support import assert_same, small
 
 import mne_singletrial as mst
@@ -50,3 +53,23 @@ def test_warnings_point_at_the_users_line(epochs):
     with pytest.warns(RuntimeWarning, match="did not converge") as caught:
         mst.dvca(epochs, max_iter=1)
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_calls_that_overlap_leave_the_log_level_alone():
+    """The first call to start is the first to end, so the second restores the first one's level."""
+    started, release = [Event(), Event()], [Event(), Event()]
+
+    @_messages.reporting
+    def call(index, *, verbose=None):
+        started[index].set()
+        release[index].wait(60)
+
+    with use_log_level("CRITICAL"), ThreadPoolExecutor(2) as pool:
+        calls = []
+        for index in range(2):
+            calls.append(pool.submit(call, index, verbose="debug"))
+            started[index].wait(60)
+        for index in range(2):
+            release[index].set()
+            calls[index].result()
+        assert logger.level == logging.CRITICAL

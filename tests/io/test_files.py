@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import json
 import os
 from dataclasses import fields, replace
 
@@ -253,3 +254,19 @@ def test_bad_files(epochs, tmp_path, monkeypatch):
             mst.read_model(tmp_path / name)
     with pytest.raises(FileNotFoundError, match="absent"):
         mst.read_model(tmp_path / "absent")
+
+
+def test_the_structure_is_strict_json(tmp_path):
+    values = [np.nan, -np.inf, complex(np.inf, 1), np.array([np.nan, np.inf, 1], "float32")]
+    records.save(values, "model", tmp_path / "file", False)
+    with h5py.File(tmp_path / "file") as file:
+        json.loads(file["mne_singletrial/structure"][()].tobytes(), parse_constant=pytest.fail)
+    np.testing.assert_equal(records.restore("model", tmp_path / "file"), values)
+
+
+def test_a_locked_file_is_read(epochs, tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    mst.compute_noise_cov(epochs).save(path := tmp_path / "noise-mst.h5")
+    with path.open() as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert mst.read_noise_cov(path).ch_names == epochs.ch_names
