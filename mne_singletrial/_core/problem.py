@@ -153,6 +153,9 @@ class Peak:
     # leave of the raw trials at the channel and on the target's clock, (n_trials, n_times).
     waveforms: Array | None = None
     residuals: Array | None = None
+    # With `overlap`, independent shares of the error that taking out the neighbours leaves in the
+    # latency and the amplitude, shape (2, n_trials, n_blocks). Many trials have it in common.
+    overlap_errors: Array | None = None
     switching: float = 0.0  # how far the latencies are of different peaks; see `peaks.switching`
 
     def raised(self, level: float, amplitudes: bool) -> "Peak":

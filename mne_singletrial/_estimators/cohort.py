@@ -21,6 +21,8 @@ from .._messages import warn
 from .._planning.designs import Waves
 from .._planning.noise_cov import read_noise_cov
 from .._planning.plan import settle
+from .._planning.timeline import as_runs, is_set
+from .estimator import Estimator
 
 N_PARTS = 8  # averages of each subject, whose scatter shows the noise of the grand average
 
@@ -36,13 +38,15 @@ class Source:
 
     epochs: Any
     noise_cov: Any
+    overlap: Any = None  # the option, for this subject
     pooled: dict[str, list[Waves | None]] | None = None  # see `pool_differences`
 
     def recording(self) -> Recording:
         """Read the trials."""
-        return read(
-            mne.read_epochs(self.epochs, verbose="warning") if is_path(self.epochs) else self.epochs
-        )
+        epochs = self.epochs
+        if is_path(epochs):
+            epochs = mne.read_epochs(epochs, verbose="warning")
+        return read(epochs, is_set(self.overlap))
 
     def noise(self) -> Any:
         """Read the noise covariance."""
@@ -78,8 +82,8 @@ def labelled_subjects(subjects: Any) -> Mapping[Any, Any]:
     )
 
 
-def as_sources(subjects: Any, noise_cov: Any) -> dict[Any, Source]:
-    """Pair each subject with a noise covariance."""
+def as_sources(subjects: Any, noise_cov: Any, overlap: Any) -> dict[Any, Source]:
+    """Pair each subject with a noise covariance, and with its events for ``overlap``."""
     if not (subjects := labelled_subjects(subjects)):
         raise ValueError(
             "There are no subjects. Pass at least one, or check the pattern of the files."
@@ -91,11 +95,25 @@ def as_sources(subjects: Any, noise_cov: Any) -> dict[Any, Source]:
             f"noise_cov has {listing(unknown)}, which subjects lacks. Use the same keys."
         )
 
+    if not isinstance(overlap, Mapping):
+        if is_set(overlap) and as_runs(overlap) is not None and len(subjects) > 1:
+            raise ValueError(
+                "In a Study, overlap must be True, or a dict with each subject's own events, as "
+                "in {'s01': events}."
+            )
+        overlap = dict.fromkeys(subjects, overlap)
+    if lacking := [label for label in subjects if label not in overlap]:
+        raise ValueError(
+            f"overlap has no events for subject {listing(map(repr, lacking))}. Use the same keys "
+            "as in subjects."
+        )
+
     def anchored(value: Any) -> Any:  # a worker may have started in another folder
         return Path(value).expanduser().absolute() if is_path(value) else value
 
     return {
-        label: Source(anchored(x), anchored(noise_cov.get(label))) for label, x in subjects.items()
+        label: Source(anchored(x), anchored(noise_cov.get(label)), overlap[label])
+        for label, x in subjects.items()
     }
 
 
@@ -129,14 +147,13 @@ class Averages:
     key: float  # orders the subjects, whatever their labels
 
 
-def average_subject(
-    picks: Any, h_freq: float | None, contrasts: list[Component], source: Source
-) -> Averages:
-    """Average a subject's clean trials."""
+def average_subject(estimator: Estimator, contrasts: list[Component], source: Source) -> Averages:
+    """Average a subject's clean trials, as the ``estimator`` will see them."""
     recording = source.recording()
-    plan, trials = settle(
-        recording, [on_own_channels(c, recording) for c in contrasts], picks, h_freq
-    )
+    contrasts = [on_own_channels(c, recording) for c in contrasts]
+    if is_set(source.overlap):
+        _, recording = replace(estimator, overlap=source.overlap)._fit_overlap(recording, contrasts)
+    plan, trials = settle(recording, contrasts, estimator.picks, estimator.h_freq)
     trials, grid, differences = trials.select(trials.clean), plan.frame.grid, {}
     data = trials.data * plan.frame.scales[:, None, None]
     for (name, target), labels in zip(plan.targets.items(), trials.labels.T, strict=True):

@@ -12,7 +12,7 @@ from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.filters import Filtered, fit_filters
 from .._core.problem import Model, Problem
-from .._io.recording import load, read
+from .._io.recording import load
 from .._messages import progress, reporting, warn
 from .._planning.plan import Plan
 from .._results.columns import usable
@@ -32,7 +32,7 @@ class DVCA(Estimator):
 
     Parameters
     ----------
-    components, picks, by, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     max_iter : int
         The most iterations.
@@ -130,7 +130,7 @@ class DVCA(Estimator):
 
     @reporting
     def component_epochs(
-        self, epochs: mne.BaseEpochs, name: str, *, verbose: Verbose = None
+        self, epochs: mne.BaseEpochs, name: str, *, overlap: Any = None, verbose: Verbose = None
     ) -> mne.BaseEpochs:
         """Give the single trials of one component alone.
 
@@ -140,6 +140,8 @@ class DVCA(Estimator):
             Trials with the fitted channels and times. They are not changed.
         name : str
             The component.
+        overlap : True | ndarray, shape (n_events, 3) | list of ndarray | None
+            As in :meth:`apply`.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -148,7 +150,9 @@ class DVCA(Estimator):
         component : mne.Epochs
             As from :meth:`apply`, but with only this component on the fitted channels.
         """
-        index, result = self._index(name), self._run(read(epochs := load(epochs)))
+        index = self._index(name)
+        epochs = load(epochs)
+        result = self._run(self._read(epochs, overlap))
         data = np.multiply.outer(self._model().coupling(index), result.estimate.waves[index])
         output = Output([Piece(slice(None), self._plan().output, data)], result.output.table)
         return write(epochs, output, self._settings() | {"only": name})

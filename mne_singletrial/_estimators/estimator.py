@@ -15,12 +15,16 @@ from .._core.linear.channelwise import Prior, Split, fit_channelwise
 from .._core.problem import Model, Problem
 from .._files.records import save
 from .._io.components import Component, refuse_designs
-from .._io.recording import Recording, load, read, report_estimates
+from .._io.recording import Recording, load, read, report_estimates, view
 from .._messages import html_table, reporting, run_all, warn
 from .._planning.noise_cov import NoiseLike
+from .._planning.overlap import Overlap, fit_overlap
+from .._planning.overlap_noise import without_neighbours
 from .._planning.plan import Plan
+from .._planning.timeline import check_option, is_set
 from .._results.effects import trial_effects
 from .._results.methods import Citation, paragraph
+from .._results.neighbours import describe_overlap
 from .._results.record import Results
 from .._results.summary import stacked, summary_table
 from .._results.writing import Output, merged, subtract, write
@@ -56,6 +60,12 @@ class Estimator:
         None pools all trials without regard to their labels. ``"event_id"`` or a
         metadata column fits each group on its own. Trials are then pulled toward their
         own group's mean, so a test between groups on the output is invalid.
+    overlap : bool | ndarray, shape (n_events, 3) | list of ndarray | dict | None
+        Whether to take the responses to neighbouring events out of each trial; see
+        :doc:`/overlap`. True takes those of the Epochs' other events. An array of all events of
+        the recording also covers those that were rejected or have no epoch, such as button
+        presses. For Epochs from :func:`mne.concatenate_epochs`, pass a list with the array of
+        each run. In a :class:`Study`, pass True or a dict with each subject's events.
     variant : "adaptive" | "published"
         The model with its priors and tuning learned from the data, or the paper's
         algorithm with the paper's settings. An option of the other variant raises.
@@ -77,6 +87,7 @@ class Estimator:
     components: list[Component] | Component | None = None
     picks: Any = None
     by: str | None = None
+    overlap: Any = None
     variant: str = "adaptive"
     refine_noise: bool | None = None
     h_freq: float | None = None
@@ -91,6 +102,7 @@ class Estimator:
     def __post_init__(self) -> None:
         self._check()
         self._state: Pooled | Groups | None = None
+        self._overlap: Overlap | None = None
 
     @reporting
     def fit(
@@ -114,17 +126,22 @@ class Estimator:
         self : Estimator
             The fitted estimator.
         """
-        self._learn(read(epochs), noise_cov)
+        self._learn(read(epochs, is_set(self.overlap)), noise_cov)
         return self
 
     @reporting
-    def apply(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+    def apply(
+        self, epochs: mne.BaseEpochs, *, overlap: Any = None, verbose: Verbose = None
+    ) -> mne.BaseEpochs:
         """Estimate single trials, which need not be those of the fit.
 
         Parameters
         ----------
         epochs : mne.Epochs
             Trials with the fitted channels and times. They are not changed.
+        overlap : True | ndarray, shape (n_events, 3) | list of ndarray | None
+            The events around these trials, for a model that was fitted with ``overlap``. None
+            is that option, which does not suit another recording unless it is True.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -133,7 +150,9 @@ class Estimator:
         estimates : mne.Epochs
             A copy that holds the estimates, with each component's columns in its metadata.
         """
-        report_estimates(recording := read(epochs := load(epochs)), "they will be shrunk twice")
+        epochs = load(epochs)
+        recording = self._read(epochs, overlap)
+        report_estimates(recording, "they will be shrunk twice")
         if isinstance(self._state, Groups):
             return write(epochs, self._state.apply(recording, type(self)._run), self._settings())
         result = self._run(recording)
@@ -141,13 +160,20 @@ class Estimator:
         return write(epochs, result.output, self._settings())
 
     @reporting
-    def residuals(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+    def residuals(
+        self, epochs: mne.BaseEpochs, *, overlap: Any = None, verbose: Verbose = None
+    ) -> mne.BaseEpochs:
         """Give the ongoing activity: the trials less their estimates.
+
+        With ``overlap``, the responses to neighbouring events are taken out too.
 
         Parameters
         ----------
         epochs : mne.Epochs
             Trials with the fitted channels and times. They are not changed.
+        overlap : True | ndarray, shape (n_events, 3) | list of ndarray | None
+            The events around these trials, for a model that was fitted with ``overlap``. None
+            is that option, which does not suit another recording unless it is True.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -156,16 +182,27 @@ class Estimator:
         residuals : mne.Epochs
             A copy that holds the residuals on the fitted channels.
         """
-        return subtract(epochs := load(epochs), self.apply(epochs), self.ch_names_)
+        epochs = load(epochs)
+        estimates = self.apply(epochs, overlap=overlap)
+        if self._overlap:
+            own = self._read(epochs, overlap).data
+            epochs = epochs.copy()
+            view(epochs)[:] = own
+        return subtract(epochs, estimates, self.ch_names_)
 
     @reporting
-    def residual_variance(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> Array:
+    def residual_variance(
+        self, epochs: mne.BaseEpochs, *, overlap: Any = None, verbose: Verbose = None
+    ) -> Array:
         """Give the residuals' power over time, in the trials that are free of artefacts.
 
         Parameters
         ----------
         epochs : mne.Epochs
             Trials with the fitted channels and times. They are not changed.
+        overlap : True | ndarray, shape (n_events, 3) | list of ndarray | None
+            The events around these trials, for a model that was fitted with ``overlap``. None
+            is that option, which does not suit another recording unless it is True.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -174,8 +211,10 @@ class Estimator:
         variance : ndarray, shape (n_channels, n_times)
             For the channels in ``ch_names_``, in SI units squared.
         """
-        clean = self._plan().read(read(epochs := load(epochs))).clean
-        return (self.residuals(epochs).get_data(self.ch_names_)[clean] ** 2).mean(axis=0)
+        epochs = load(epochs)
+        clean = self._plan().read(self._read(epochs, overlap)).clean
+        residuals = self.residuals(epochs, overlap=overlap).get_data(self.ch_names_)
+        return (residuals[clean] ** 2).mean(axis=0)
 
     def summary(self) -> pd.DataFrame:
         """Tell what the fitted trials can support.
@@ -273,7 +312,8 @@ class Estimator:
             else "One model was fitted to all trials"
         )
         fits, options = self._all_results(), self._method_options()
-        return paragraph(self._CITATION, options, fits, self.components_, self.summary(), scope)
+        text = paragraph(self._CITATION, options, fits, self.components_, self.summary(), scope)
+        return text + describe_overlap([self._overlap])
 
     def _method_options(self) -> dict[str, Any]:
         """Return the variant, and those of the method's own options that the user has set."""
@@ -370,6 +410,7 @@ class Estimator:
         check_name(self.variant, self._DEFAULTS, "variant")
         check_name(self.refine_noise, [True, False, None], "refine_noise value")
         check_number(self.h_freq, "h_freq")
+        check_option(self.overlap)
         check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
         if not (self._TAKES_DESIGNS and self.variant == "adaptive"):
             refuse_designs(self.components, f"{type(self).__name__} with variant={self.variant!r}")
@@ -421,9 +462,29 @@ class Estimator:
                 "which is one fit of all channels. It shares out the groups of `by`, and a Study's "
                 "subjects."
             )
-        if self.by is not None:
+        overlap = None
+        if is_set(self.overlap) and recording.neighbours is None:  # a group's are already out
+            overlap, corrected = self._fit_overlap(recording, self.components)
+            noise_cov = without_neighbours(noise_cov, recording, corrected)
+            recording = corrected
+        if self.by is None:
+            output = self._learn_pooled(recording, noise_cov, shown, settled)
+        else:
             self._state, output = fit_groups(self, recording, noise_cov, settled)
-            return output
+        overlap = overlap and overlap.keeping(self.components_)
+        for model in self, *self.groups_.values():
+            model._overlap = overlap
+        return output
+
+    def _fit_overlap(self, recording: Recording, components: Any) -> tuple[Overlap, Recording]:
+        """Fit the responses to all events, and take each trial's neighbours out of it."""
+        design = getattr(self, "design", None)
+        return fit_overlap(recording, self.overlap, components, self.picks, self.h_freq, design)
+
+    def _learn_pooled(
+        self, recording: Recording, noise_cov: NoiseLike, shown: bool, settled: dict[str, Any]
+    ) -> Output:
+        """Fit one model to all trials; see `_learn`."""
         positions = self._positions(recording, noise_cov, fitting=True)
         fit, result = flow.fit(replace(self._recipe(), **settled), recording, noise_cov, positions)
         results = Results.of(
@@ -442,8 +503,21 @@ class Estimator:
 
     def _fit_apply(self, epochs: mne.BaseEpochs, noise_cov: NoiseLike) -> mne.BaseEpochs:
         """Do the work of ``fit`` and ``apply`` in one pass over the data."""
-        output = self._learn(read(epochs := load(epochs)), noise_cov, shown=True)
+        epochs = load(epochs)
+        output = self._learn(read(epochs, is_set(self.overlap)), noise_cov, shown=True)
         return write(epochs, output, self._settings())
+
+    def _read(self, epochs: mne.BaseEpochs, overlap: Any = None) -> Recording:
+        """Read Epochs as the fitted model takes them: with ``overlap``, without the neighbours."""
+        if self._overlap is not None:
+            events = self.overlap if overlap is None else overlap
+            return self._overlap.correct(read(epochs, timed=True), events, overlap is not None)
+        if is_set(overlap) and self._state is not None:
+            raise ValueError(
+                "This model was fitted without overlap, so it has no responses to take out. Fit "
+                "it with overlap=True or overlap=events."
+            )
+        return read(epochs)
 
     def _run(self, recording: Recording) -> flow.Result:
         fit = self._pooled().fit

@@ -20,6 +20,7 @@ from .._planning.designs import Waves
 from .._planning.noise_cov import NoiseCovariance, NoiseLike
 from .._planning.plan import Plan, settle
 from .._results.columns import measure_all
+from .._results.neighbours import allow_for_neighbours, report_neighbours
 from .._results.writing import Output, Piece
 
 Method = Callable[[Problem, Plan], Model]
@@ -64,7 +65,10 @@ def fit(
     fitted = Fit(
         plan, as_read(adaptive), as_read(published), dict(zip(plan.targets, given, strict=True))
     )
-    return fitted, fitted.run(recording, trials)
+    result = fitted.run(recording, trials)
+    if recording.neighbours is None:
+        report_neighbours(plan, recording, trials, result.estimate.data, result.peaks)
+    return fitted, result
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,8 @@ class Fit:
         estimate = replace(estimate, data=data)
         if not frame.baseline.any() and not (self.published and estimate.points):
             peaks, estimate = raise_peaks(plan, peaks, estimate)
+        if recording.neighbours is not None:
+            peaks = allow_for_neighbours(plan, recording.neighbours, trials, estimate.data, peaks)
         table = measure_all(recording, plan, trials, estimate, peaks)
         output = Output([Piece(slice(None), plan.output, data)], table)
         return Result(

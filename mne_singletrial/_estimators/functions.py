@@ -22,6 +22,7 @@ def subspace_regularization(
     components: list[Component] | Component | None = None,
     picks: Any = None,
     by: str | None = None,
+    overlap: Any = None,
     variant: str = "adaptive",
     n_jobs: int | None = None,
     verbose: Verbose = None,
@@ -37,7 +38,7 @@ def subspace_regularization(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, variant, n_jobs, verbose
+    components, picks, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`SubspaceRegularization`.
@@ -51,6 +52,7 @@ def subspace_regularization(
         components=components,
         picks=picks,
         by=by,
+        overlap=overlap,
         variant=variant,
         n_jobs=n_jobs,
         verbose=verbose,
@@ -66,6 +68,7 @@ def kalman_smoother(
     components: list[Component] | Component | None = None,
     picks: Any = None,
     by: str | None = None,
+    overlap: Any = None,
     variant: str = "adaptive",
     n_jobs: int | None = None,
     verbose: Verbose = None,
@@ -82,7 +85,7 @@ def kalman_smoother(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, variant, n_jobs, verbose
+    components, picks, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`KalmanSmoother`.
@@ -96,6 +99,7 @@ def kalman_smoother(
         components=components,
         picks=picks,
         by=by,
+        overlap=overlap,
         variant=variant,
         n_jobs=n_jobs,
         verbose=verbose,
@@ -111,6 +115,7 @@ def gmm_noise(
     components: list[Component] | Component | None = None,
     picks: Any = None,
     by: str | None = None,
+    overlap: Any = None,
     variant: str = "adaptive",
     n_jobs: int | None = None,
     verbose: Verbose = None,
@@ -126,7 +131,7 @@ def gmm_noise(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, variant, n_jobs, verbose
+    components, picks, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`GMMNoise`.
@@ -140,6 +145,7 @@ def gmm_noise(
         components=components,
         picks=picks,
         by=by,
+        overlap=overlap,
         variant=variant,
         n_jobs=n_jobs,
         verbose=verbose,
@@ -155,6 +161,7 @@ def dvca(
     components: list[Component] | Component | None = None,
     picks: Any = None,
     by: str | None = None,
+    overlap: Any = None,
     variant: str = "adaptive",
     n_jobs: int | None = None,
     verbose: Verbose = None,
@@ -171,7 +178,7 @@ def dvca(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, variant, n_jobs, verbose
+    components, picks, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`DVCA`.
@@ -185,6 +192,7 @@ def dvca(
         components=components,
         picks=picks,
         by=by,
+        overlap=overlap,
         variant=variant,
         n_jobs=n_jobs,
         verbose=verbose,

@@ -45,7 +45,7 @@ class GMMNoise(Estimator):
 
     Parameters
     ----------
-    components, picks, by, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     n_gaussians : int | None
         The number of Gaussians. None lets the adaptive variant choose up to 5 for each

@@ -24,11 +24,12 @@ from .._core.kalman.published import PublishedWalk
 from .._core.linear.channelwise import Prior, Split
 from .._core.problem import Model, Problem
 from .._files.records import as_read
-from .._io.recording import Recording, load, read, report_estimates
+from .._io.recording import Recording, load, report_estimates
 from .._io.tables import without_text
 from .._messages import hold_warnings, reporting, warn
 from .._planning.noise_cov import NoiseLike
 from .._planning.plan import Plan
+from .._planning.timeline import as_runs
 from .._results.methods import Citation
 from .._results.writing import write
 from . import flow
@@ -72,7 +73,7 @@ class KalmanSmoother(Estimator):
 
     Parameters
     ----------
-    components, picks, by, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     order : str | None
         None follows the events' times. A metadata column orders the trials by its values.
@@ -142,7 +143,9 @@ class KalmanSmoother(Estimator):
         self._live: Live | None = None
 
     @reporting
-    def update(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> mne.BaseEpochs:
+    def update(
+        self, epochs: mne.BaseEpochs, *, overlap: Any = None, verbose: Verbose = None
+    ) -> mne.BaseEpochs:
         """Estimate new trials as they arrive, each from itself and the past alone.
 
         The filter goes on from the last trial of the fit or of the last update, at a cost that
@@ -154,6 +157,9 @@ class KalmanSmoother(Estimator):
         epochs : mne.Epochs
             One or more new trials, with the fitted channels and times. They are not changed.
             Events that do not lie after the earlier ones are taken to come at the usual pace.
+        overlap : True | ndarray, shape (n_events, 3) | None
+            For a model that was fitted with ``overlap``, the events from an epoch's length before
+            these trials to as long after them. None is that option.
         verbose : bool | str | int | None
             MNE's log level. None is the estimator's.
 
@@ -164,7 +170,15 @@ class KalmanSmoother(Estimator):
         """
         if self.order is not None:
             raise ValueError("update follows the trials as they arrive. Fit with order=None.")
-        report_estimates(recording := read(epochs := load(epochs)), "they will be shrunk twice")
+        if self._overlap and overlap is None and as_runs(self.overlap) is None:
+            warn(
+                "With overlap=True, update knows only the events of the trials that it is given, "
+                "so the responses to earlier and later ones stay in them. Call it as "
+                "update(epochs, overlap=events), with the events so far."
+            )
+        epochs = load(epochs)
+        recording = self._read(epochs, overlap)
+        report_estimates(recording, "they will be shrunk twice")
         if isinstance(self._state, Groups):
             output = self._state.apply(recording, KalmanSmoother._advance)
         else:

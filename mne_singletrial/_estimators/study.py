@@ -14,6 +14,7 @@ from .._io.components import Component, as_list
 from .._io.tables import stack_tables
 from .._messages import hold_warnings, html_table, reporting, run_all, warn
 from .._results.methods import paragraph
+from .._results.neighbours import describe_overlap
 from .._results.study import StudyResults, report_references
 from .._results.subjects import study_effects
 from .._results.summary import stacked
@@ -36,7 +37,7 @@ def fit_subject(estimator: Estimator, source: Source) -> tuple[Estimator, pd.Dat
     """Fit a copy of ``estimator``; also give the trials' metadata with the new columns."""
     recording = source.recording()
     own = [on_own_channels(c, recording) for c in as_list(estimator.components)]
-    model = replace(estimator, components=own)
+    model = replace(estimator, components=own, overlap=source.overlap)
     table = model._learn(recording, source.noise(), pooled=source.pooled).table
     model.components = estimator.components
     return model, with_events(merged(recording.metadata, table), recording.event_names)
@@ -50,7 +51,8 @@ class Study:
     ----------
     estimator : Estimator
         Any of the four, with its options. It is not changed. Components, polarities and
-        channels that it leaves open are chosen once, on the grand average.
+        channels that it leaves open are chosen once, on the grand average. Its ``overlap`` is
+        True, or a dict with each subject's events under that subject's label.
     pool : bool
         Whether what the other subjects show of a contrast is a prior for each one's filter. False
         fits each alone. Peaks are always fitted alone.
@@ -100,7 +102,10 @@ class Study:
         self : Study
             The fitted study.
         """
-        sources, estimator = as_sources(subjects, noise_cov), replace(self.estimator)
+        sources, estimator = (
+            as_sources(subjects, noise_cov, self.estimator.overlap),
+            replace(self.estimator, overlap=None),
+        )
         failures: dict[Any, str] = {}
 
         def each(function: Any) -> dict[Any, Any]:
@@ -128,7 +133,7 @@ class Study:
         contrasts = [c for c in given if lent and c.contrast and c.template is None]
         if opened or contrasts:  # no subject can be fitted until all have been seen
             with hold_warnings():  # the fits give the same ones
-                seen = each(partial(average_subject, estimator.picks, estimator.h_freq, contrasts))
+                seen = each(partial(average_subject, estimator, contrasts))
             averages = list(seen.values())
             if opened:
                 estimator.components = shared_components(
@@ -197,6 +202,7 @@ class Study:
         fits = [results for model in self._models.values() for results in model._all_results()]
         citation, options = self.estimator._CITATION, self.estimator._method_options()
         text = paragraph(citation, options, fits, self.components_, self.summary(), scope)
+        text += describe_overlap([model._overlap for model in self._models.values()])
         if self.pool and any(c.contrast and c.template is None for c in self.components_):
             text += " The other recordings' difference waves were a prior for each one's filter."
         return text

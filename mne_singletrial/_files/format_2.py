@@ -7,8 +7,10 @@ from .values import BUILDERS
 
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
 ADDED: dict[str, dict[str, Any]] = {
-    "peak": {"waveforms": None, "residuals": None},
+    "peak": {"waveforms": None, "residuals": None, "overlap_errors": None},
 }
+for estimator in "dvca", "gmm noise", "kalman smoother", "subspace regularization":
+    ADDED[estimator] = {"overlap": None, "fitted_overlap": None}
 
 
 def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: Any) -> Any:

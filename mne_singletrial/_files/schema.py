@@ -31,7 +31,10 @@ class Kind:
         return {x.split("=")[0]: x.split("=")[-1] for x in self.names.split()}
 
 
-OPTIONS = "components picks by variant refine_noise h_freq n_jobs verbose fitted=_state"
+OPTIONS = (
+    "components picks by overlap variant refine_noise h_freq n_jobs verbose fitted=_state "
+    "fitted_overlap=_overlap"
+)
 KINDS = {
     # What users hold.
     "study": Kind(
@@ -89,7 +92,7 @@ KINDS = {
         "A component's posterior in each trial",
         "_core.problem.Peak",
         "latency amplitude trace log_odds snr p noise unshrunk evidence at_channel difference "
-        "order waveforms residuals switching",
+        "order waveforms residuals overlap_errors switching",
     ),
     "moments": Kind(
         "The posterior of a number in each trial",
@@ -158,6 +161,33 @@ KINDS = {
         "The noise over channels and time",
         "_core.noise.whitening.NoiseModel",
         "whitener colourer temporal efficiency",
+    ),
+    # Responses that overlap.
+    "overlap": Kind(
+        "The responses to all events",
+        "_planning.overlap.Overlap",
+        "frame coding responses errors variation fitted_events=seen clock_factor",
+    ),
+    "event coding": Kind(
+        "Which mean response each event has",
+        "_planning.coding.Coding",
+        "codes names type_weights design design_weights",
+    ),
+    "mean responses": Kind(
+        "Their spline coefficients", "_core.overlap.means.Responses", "coefficients inseparable"
+    ),
+    "response variation": Kind(
+        "How single responses differ from them",
+        "_core.overlap.variation.Variation",
+        "filters patterns modes means noise prior_root",
+    ),
+    "fitted events": Kind(
+        "The events of the fit, and their responses",
+        "_planning.overlap.Seen",
+        "timeline weights amounts fingerprints=keys",
+    ),
+    "timeline": Kind(
+        "All events of a recording", "_planning.timeline.Timeline", "samples codes own step"
     ),
     # The methods that work on each channel.
     "channel models": Kind(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,8 @@ import pandas as pd
 from .._checks import check_epochs, check_name, listing
 from .._core import Array
 from .._core.bases import Grid
+from .._core.overlap.layout import Layout
+from .._core.overlap.means import Responses
 from .._messages import warn
 from .channels import indices
 
@@ -37,6 +40,31 @@ def view(epochs: mne.BaseEpochs) -> Array:
     return epochs.get_data(copy=False)
 
 
+def event_rate(epochs: mne.BaseEpochs) -> float:
+    """Give the rate in Hz at which the events count samples, which decimation does not change.
+
+    MNE has no public name for it, but times annotations by it.
+    """
+    sample = 10**6
+    probe = copy.copy(epochs)
+    probe.events = np.array([[sample, 0, 1]])
+    probe.set_annotations(mne.Annotations(0.0, 1e12, "all"))
+    onset = probe.get_annotations_per_epoch()[0][0][0]
+    return float(sample / -onset)
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """What a recording whose neighbouring responses were taken out still needs of them."""
+
+    layout: Layout
+    errors: dict[str, Responses]  # of their mean responses, by channel
+
+    def select(self, mask: Array) -> Neighbours:
+        """Keep the trials where ``mask`` is true, and all events."""
+        return replace(self, layout=replace(self.layout, own=self.layout.own[mask]))
+
+
 @dataclass(frozen=True)
 class Recording:
     """All that the package needs of Epochs."""
@@ -49,6 +77,8 @@ class Recording:
     event_id: dict[str, int]
     selection: Array
     metadata: pd.DataFrame | None
+    event_rate: float | None = None  # Hz, of the events' samples; read only for `overlap`
+    neighbours: Neighbours | None = None  # once `overlap` has taken them out of the data
 
     def __len__(self) -> int:
         return len(self.data)
@@ -71,6 +101,7 @@ class Recording:
             events=self.events[mask],
             selection=self.selection[mask],
             metadata=None if self.metadata is None else self.metadata[mask],
+            neighbours=self.neighbours and self.neighbours.select(mask),
         )
 
     def samples(self, tmin: float | None, tmax: float | None) -> Array:
@@ -90,6 +121,12 @@ class Recording:
         """The name of each trial's event."""
         names = {code: name for name, code in self.event_id.items()}
         return np.array([names[code] for code in self.events[:, 2]], object)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The metadata, with the events' names as ``event_id`` unless the user has that column."""
+        table = pd.DataFrame(index=self.selection) if self.metadata is None else self.metadata
+        return table if "event_id" in table else table.assign(event_id=self.event_names)
 
     def matching(self, key: Any, who: str) -> Array:
         """Mask the trials that ``epochs[key]`` would give."""
@@ -119,8 +156,11 @@ class Recording:
         return self.metadata[name]  # type: ignore[index]
 
 
-def read(epochs: mne.BaseEpochs) -> Recording:
-    """Read Epochs, without copying their samples if they are loaded."""
+def read(epochs: mne.BaseEpochs, timed: bool = False) -> Recording:
+    """Read Epochs, without copying their samples if they are loaded.
+
+    The rate of the events' clock is read too if they are to be ``timed``.
+    """
     epochs = load(epochs)
     data = view(epochs).view()
     data.flags.writeable = False
@@ -133,6 +173,7 @@ def read(epochs: mne.BaseEpochs) -> Recording:
         epochs.event_id,
         epochs.selection,
         epochs.metadata,
+        event_rate(epochs) if timed else None,
     )
 
 

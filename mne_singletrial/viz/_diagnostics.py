@@ -14,7 +14,7 @@ from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.subspace import SubspaceRegularization
 from .._io.channels import channel_types, display_unit, indices
-from .._io.recording import load, read
+from .._io.recording import load
 from .._messages import hold_warnings
 from ._figures import choose, finish, layout, plain
 
@@ -58,7 +58,7 @@ def plot_noise(
     plan = model._plan()
     name = choose(component, list(plan.targets))
     with hold_warnings():
-        trials, names = plan.narrow(plan.read(read(epochs))), plan.channels(name)
+        trials, names = plan.narrow(plan.read(model._read(epochs))), plan.channels(name)
     size = min(plan.frame.grid.size, MAX_SPECTRUM)
 
     def modelled(acov: Array) -> Array:
@@ -111,8 +111,9 @@ def plot_residual_variance(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    recording = read(epochs := load(epochs))
+    epochs = load(epochs)
     with hold_warnings():
+        recording = model._read(epochs)
         clean = recording.data[model._plan().read(recording).clean]
     residual = model.residual_variance(epochs)
     kinds = channel_types(epochs.info, model.ch_names_)

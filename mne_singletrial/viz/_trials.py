@@ -203,7 +203,7 @@ def plot_trials(
     model : Estimator
         A fitted estimator; after ``by``, one of its ``groups_``.
     epochs : mne.Epochs
-        The raw trials.
+        The raw trials. If the model has ``overlap``, they are shown without their neighbours.
     component : str | None
         Whose channel and peak to show. None is the first.
     trials : list of int | None
@@ -218,7 +218,7 @@ def plot_trials(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    plan, recording = model._plan(), read(epochs)
+    plan, recording = model._plan(), model._read(epochs)
     name = choose(component, list(plan.targets))
     if trials is None:
         trials = np.unique(np.linspace(0, len(recording) - 1, 6).astype(int)).tolist()

@@ -1,0 +1,1 @@
+"""Responses that overlap: their timing, their means and their variation."""

@@ -1,0 +1,215 @@
+"""How each event's response differs from its mean: a little in size, delay and duration.
+
+What a neighbour has beyond its mean response is the worst kind of noise, since it has the very maps
+of the trial's own. To first order it is a sum of three modes: the mean response, its slope, and its
+slope times time. Their amounts are Gaussian, and are inferred for all events together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .. import Array
+from ..bases import Grid
+from ..noise.autoregression import TINY, Noise, fit_noise
+from ..noise.background import span
+from ..noise.whitening import RIDGE
+from ..response.smoothing import smooth_average
+from .layout import POINTS_PER_KNOT, Layout, spline_basis
+from .means import Regression, residuals
+
+N_SOURCES = 6  # spatial directions that are kept; twice as many gave the same errors
+N_MODES = 3  # size, delay and duration; twice as many gave the same errors
+CHUNK = 2**20  # values of the design that are held at once
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the trials say of the amounts of the modes, as in a linear Gaussian model."""
+
+    scores: Array  # (n_events, n_modes)
+    # (n_events, n_later, n_modes, n_modes): the information that each event shares with itself
+    # and with each later one in turn. Events that are in no trial together share none.
+    information: Array
+
+    def prior_root(self) -> Array:
+        """Give a root (n_modes, n_modes) of the amounts' covariance ``C``, by matching moments.
+
+        With information ``H``, event ``e``'s score has the covariance
+        ``H_ee + sum_f H_ef C H_fe``, which is linear in ``C``.
+        """
+        own = self.information[:, 0]
+        later = self.information[:, 1:].reshape(-1, N_MODES, N_MODES)
+        total = own.sum(axis=0)
+        if not total.any():
+            return np.zeros((N_MODES, N_MODES))
+
+        # In these coordinates all modes are equally well seen.
+        values, vectors = span(total)
+        to_white = vectors / np.sqrt(values)[:, None]
+        blocks = to_white @ np.concatenate([own, later, later.swapaxes(1, 2)]) @ to_white.T
+        scores = self.scores @ to_white.T
+        size = len(values)
+        linear_map = np.einsum("eab,ecd->acbd", blocks, blocks).reshape(size**2, size**2)
+        excess = scores.T @ scores - np.eye(size)
+        covariance = np.linalg.lstsq(linear_map, excess.ravel())[0].reshape(size, size)
+        variances, axes = np.linalg.eigh(covariance)
+        root = to_white.T @ axes * np.sqrt(np.maximum(variances, 0))
+        return np.pad(root, ((0, 0), (0, N_MODES - size)))
+
+    def posterior_mean(self, root: Array) -> Array:
+        """Give the amounts (n_events, n_modes), under a prior covariance ``root @ root.T``."""
+        n_events, n_later = self.information.shape[:2]
+        blocks = root.T @ self.information @ root
+        bands = np.zeros((n_later * N_MODES, n_events * N_MODES))
+        for later, first, second in np.ndindex(blocks.shape[1:]):
+            below_diagonal = later * N_MODES + second - first
+            if below_diagonal >= 0:
+                bands[below_diagonal, first::N_MODES] = blocks[:, later, first, second]
+        bands[0] += 1
+        standard = linalg.solveh_banded(bands, (self.scores @ root).ravel(), lower=True)
+        return standard.reshape(n_events, N_MODES) @ root.T
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The modes in which responses vary, and the noise in which they are seen."""
+
+    filters: Array  # (n_sources, n_channels), which give sources with white noise over channels
+    patterns: Array  # (n_channels, n_sources), which bring those back
+    modes: Array  # (n_responses, n_modes, n_sources, n_knots)
+    means: Array  # (n_responses, n_sources, n_knots), the mean responses of the sources
+    noise: Noise  # of each source, on a coarser grid than the trials'
+    prior_root: Array  # (n_modes, n_modes)
+
+    def amounts(self, layout: Layout, sources: Array, used: Array) -> Array:
+        """Infer the amounts (n_events, n_modes) from sources (n_trials, n_sources, n_times)."""
+        remaining = coarse_residuals(layout, sources, used, self.means, self.noise.size)
+        evidence = weigh(layout, remaining, used, self.modes, self.noise)
+        return evidence.posterior_mean(self.prior_root)
+
+
+def sample_grid(layout: Layout) -> Grid:
+    """Give the trials' times, counted in samples."""
+    return Grid(0.0, 1.0, layout.n_times)
+
+
+def coarse_residuals(layout: Layout, sources: Array, used: Array, means: Array, size: int) -> Array:
+    """Give what the means leave of the used trials, shape (n_sources, n_trials, size)."""
+    remaining = residuals(layout, sources, means)
+    remaining[~used] = 0
+    native = sample_grid(layout)
+    return native.resample(remaining, native.resized(size)).swapaxes(0, 1)
+
+
+def weigh(layout: Layout, remaining: Array, used: Array, modes: Array, noise: Noise) -> Evidence:
+    """Project whitened residuals (n_sources, n_trials, size) on the modes of all their events."""
+    n_sources, n_trials, size = remaining.shape
+    n_events, last = len(layout.onsets), layout.n_times - 1
+    times = sample_grid(layout).resized(size).times
+    root_weights = np.sqrt(
+        layout.sample_weights(used)[:, np.clip(times.round(), 0, last).astype(int)]
+    )
+    observed = (noise.whiten(remaining) * root_weights).swapaxes(0, 1).reshape(n_trials, -1, 1)
+
+    # A table of the modes over time, with a last entry of 0 for the times outside a response.
+    n_points = POINTS_PER_KNOT * size
+    basis = spline_basis(np.linspace(0, last, n_points), last, layout.n_knots)
+    table = (basis @ modes.reshape(-1, layout.n_knots).T).T.reshape(*modes.shape[:-1], n_points)
+    table = np.pad(table, [(0, 0)] * 3 + [(0, 1)]).transpose(2, 1, 0, 3)
+    table = table.reshape(n_sources, N_MODES, -1)
+
+    # The events of a trial are consecutive. Trials with equally many are taken together.
+    trial_of, event_of = layout.pairs(range(layout.n_times))
+    counts = np.bincount(trial_of)
+    firsts = event_of[np.cumsum(counts) - counts]
+    n_terms = max(np.count_nonzero(layout.weights, axis=1).max(), 1)
+    terms = np.argsort(layout.weights == 0, axis=1, kind="stable")[:, :n_terms]
+    term_weights = np.take_along_axis(layout.weights, terms, axis=1)
+    scores = np.zeros((n_events, N_MODES))
+    information = np.zeros((n_events, counts.max(), N_MODES, N_MODES))
+    for count in np.unique(counts[used]):
+        alike = np.flatnonzero(used & (counts == count))
+        n_values = len(alike) * count * N_MODES * n_sources * size
+        for trials in np.array_split(alike, min(n_values // CHUNK + 1, len(alike))):
+            events = firsts[trials, None] + np.arange(count)
+            lags = layout.onsets[events] - layout.onsets[layout.own[trials], None]
+            points = np.round((times - lags[..., None]) * (n_points - 1) / last).astype(int)
+            points[(points < 0) | (points >= n_points)] = n_points
+
+            # The design, (n_sources, n_modes, n_trials, count, size), and its whitened rows.
+            design = np.zeros((n_sources, N_MODES, *points.shape))
+            for term, weight in zip(terms.T, term_weights.T, strict=True):
+                entries = points + (n_points + 1) * term[events, None]
+                design += weight[events, None] * table.take(entries, axis=2)
+            design = noise.whiten(design.reshape(n_sources, -1, size)).reshape(design.shape)
+            design *= root_weights[trials, None]
+            rows = design.transpose(2, 3, 1, 0, 4).reshape(len(trials), count * N_MODES, -1)
+
+            np.add.at(scores, events, (rows @ observed[trials]).reshape(*events.shape, N_MODES))
+            gram = (rows @ rows.swapaxes(1, 2)).reshape(-1, count, N_MODES, count, N_MODES)
+            first, second = np.triu_indices(count)
+            blocks = gram.swapaxes(2, 3)[:, first, second]
+            np.add.at(information, (events[:, first], second - first), blocks)
+    return Evidence(scores, information)
+
+
+def find_sources(regression: Regression, scales: Array) -> tuple[Array, Array]:
+    """Give the filters and patterns of the directions in which the responses stand out most.
+
+    ``scales`` (n_channels,) are the usual sizes of the channels' types.
+    """
+    covariance = regression.residual_covariance / np.outer(scales, scales)
+    variances, vectors = np.linalg.eigh(covariance)
+    deviations = np.sqrt(np.maximum(variances, 0) + RIDGE * abs(variances).mean() + TINY)
+    whitener = (vectors / deviations).T / scales
+    responses = whitener @ regression.coefficients
+    responses -= responses.mean(axis=2, keepdims=True)
+    responses *= np.sqrt(event_counts(regression))[:, None, None]
+    directions = span(np.tensordot(responses, responses, ([0, 2], [0, 2])))[1][-N_SOURCES:]
+    return directions @ whitener, scales[:, None] * (vectors * deviations) @ directions.T
+
+
+def event_counts(regression: Regression) -> Array:
+    """Count the events (n_responses,) that each basic response is as well known as a mean of."""
+    layout = regression.layout
+    pivots = np.diag(regression.factor).reshape(-1, layout.n_knots) ** 2
+    single = np.diag(linalg.cholesky((layout.basis.T @ layout.basis).toarray())) ** 2
+    return np.maximum(np.median(pivots / single, axis=1) * layout.n_phases, 1)
+
+
+def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Array:
+    """Give the modes (n_responses, n_modes, n_sources, n_knots) of the denoised ``means``."""
+    native = sample_grid(layout)
+    coarse = native.resized(noise.size)
+    waves = native.resample(layout.evaluate(means)[..., :: layout.n_phases], coarse)
+    waves = np.array([smooth_average(x, noise, n)[0] for x, n in zip(waves, counts, strict=True)])
+
+    last = layout.n_times - 1
+    nodes = np.linspace(0, last, layout.n_knots)
+    waves = waves @ coarse.interpolator(nodes)
+    waves -= waves[..., :1]  # a response starts from nothing
+    slopes = np.gradient(waves, axis=2)
+    modes = np.stack([waves, slopes, slopes * np.linspace(-1, 1, layout.n_knots)], axis=1)
+    return modes @ np.linalg.inv(spline_basis(nodes, last, layout.n_knots).toarray()).T
+
+
+def fit_variation(
+    regression: Regression, sources: Array, filters: Array, patterns: Array, size: int
+) -> tuple[Variation, Array]:
+    """Learn how the responses vary, and give the events' amounts (n_events, n_modes) too.
+
+    ``sources`` (n_trials, n_sources, n_times) are the trials through the ``filters`` of
+    `find_sources`. They are resampled to ``size`` samples.
+    """
+    layout = regression.layout
+    used = regression.sample_weights[:, 0] > 0
+    means = filters @ regression.coefficients
+    remaining = coarse_residuals(layout, sources, used, means, size)
+    noise = fit_noise(remaining[:, used], size)
+    modes = find_modes(layout, means, event_counts(regression), noise)
+    evidence = weigh(layout, remaining, used, modes, noise)
+    root = evidence.prior_root()
+    variation = Variation(filters, patterns, modes, means, noise, root)
+    return variation, evidence.posterior_mean(root)

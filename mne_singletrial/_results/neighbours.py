@@ -1,0 +1,197 @@
+"""What neighbouring responses do to the measures: errors with ``overlap``, a warning without."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing
+from .._core import Array
+from .._core.bases import Grid, advance
+from .._core.noise.background import mix
+from .._core.overlap.layout import Layout
+from .._core.overlap.means import Responses, fit_means
+from .._core.overlap.sensitivity import Filters, measure_filters
+from .._core.problem import Peak, Trials
+from .._io.channels import indices
+from .._io.recording import Neighbours, Recording
+from .._messages import warn
+from .._planning.overlap import Overlap
+from .._planning.plan import Plan
+from .._planning.timeline import Timeline, Witness, own_timeline
+
+# The check without the option runs in every fit, so it looks at a part of a long recording.
+N_WITNESSES = 40  # trials, which show whether the events are real
+N_CHECKED = 400  # trials, which show what the neighbours do
+MAX_SAMPLES = 160  # to which longer trials are resampled
+MAX_COEFFICIENTS = 640  # above which all event types get one response
+SURE = 3.0  # SEs, by which the neighbours' effect must stand out of its own error
+
+
+def filters_of(
+    plan: Plan, name: str, trials: Trials, estimates: Array, reading: Grid, baseline: Array
+) -> Filters:
+    """Give the filters that read a component's measures in trials on the grid ``reading``.
+
+    ``estimates`` (n_channels, n_trials, n_times) are on the output's grid.
+    """
+    target, grid = plan.targets[name], plan.frame.grid
+    traces = plan.output.grid.resample(mix(target.row, estimates), grid)
+    delays = trials.delays[:, target.clock]
+    if target.clock:
+        traces = advance(traces, grid, delays)
+    wave = averaging_weights(plan, name, trials) @ traces
+    return measure_filters(wave, grid, target, reading.times, delays, baseline)
+
+
+def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
+    """Give weights (n_trials,) for the clean trials' mean, or for a contrast's difference."""
+    used = trials.clean if trials.clean.any() else np.ones(len(trials.clean), bool)
+    if plan.targets[name].contrast and trials.labels.shape[1]:
+        labels = trials.labels[:, list(plan.targets).index(name)]
+        first, second = used & (labels > 0), used & (labels < 0)
+        if first.any() and second.any():
+            return first / first.sum() - second / second.sum()
+    return used / used.sum()
+
+
+def allow_for_neighbours(
+    plan: Plan, neighbours: Neighbours, trials: Trials, estimates: Array, peaks: dict[str, Peak]
+) -> dict[str, Peak]:
+    """Add the error of the subtracted mean responses to that of each measure.
+
+    The part that differs at random between trials is noise to the method, which has allowed for
+    it. What is added is the part that trials with the same expected response have in common.
+    """
+    frame, layout = plan.frame, neighbours.layout
+    groups = (
+        layout.weights[layout.own]
+        if getattr(plan, "design", None)
+        else np.ones((len(layout.own), 1))
+    )
+    widened = {}
+    for name, peak in peaks.items():
+        filters = filters_of(plan, name, trials, estimates, frame.native, frame.baseline)
+        at_channels = [neighbours.errors[channel] for channel in plan.channels(name)]
+        latency, amplitude = (
+            np.mean([errors.read(layout, own) for errors in at_channels], axis=0)
+            for own in (filters.latency, filters.amplitude)
+        )
+        shares = np.array([latency, amplitude]) / plan.scale(name)
+        if plan.targets[name].contrast:
+            common = (
+                np.ones((len(groups), 1))
+                * (averaging_weights(plan, name, trials) @ shares)[:, None]
+            )
+        else:
+            common = groups @ (np.linalg.pinv(groups) @ shares)
+        latency_variance, amplitude_variance = np.sum(common**2, axis=2)
+        # A latency cannot be more in doubt than one that is anywhere in the window.
+        latency_variance = np.minimum(latency_variance, np.ptp(plan.targets[name].window) ** 2 / 12)
+        widened[name] = replace(
+            peak,
+            latency=replace(peak.latency, shared=peak.latency.shared + latency_variance),
+            amplitude=replace(peak.amplitude, shared=peak.amplitude.shared + amplitude_variance),
+            unshrunk=replace(peak.unshrunk, variance=peak.unshrunk.variance + amplitude_variance),
+            overlap_errors=shares,
+        )
+    return widened
+
+
+def describe_overlap(fits: list[Overlap | None]) -> str:
+    """Give the sentences for a methods section, after a space, or none without ``overlap``."""
+    fitted = [fit for fit in fits if fit is not None]
+    if not fitted:
+        return ""
+    means = "as the design gave it" if fitted[0].coding.design else "one for each event type"
+    text = (
+        " The responses to neighbouring events were first taken out of each trial"
+        f"{f' in {len(fitted)} of the recordings' * (len(fitted) < len(fits))}. Their mean, "
+        f"{means}, came from least squares on all events at once (Smith and Kutas, 2015)"
+    )
+    if any(fit.variation for fit in fitted):
+        text += ", and each event's size, delay and duration were then estimated around it"
+    if any(fit.responses.inseparable is not None for fit in fitted):
+        text += "; where the intervals varied too little, the overlap common to the trials remained"
+    return text + "."
+
+
+def around_closest(recording: Recording, trials: Array, count: int) -> Array:
+    """Keep ``count`` of the indices ``trials``, in order of time, around the two closest events."""
+    in_order = trials[np.argsort(recording.events[trials, 0], kind="stable")]
+    closest = np.diff(recording.events[in_order, 0]).argmin()
+    first = np.clip(closest - count // 2, 0, max(len(in_order) - count, 0))
+    return in_order[first : first + count]
+
+
+def proven_timeline(recording: Recording, names: list[str], clean: Array) -> Timeline | None:
+    """Give the trials' timeline if they share samples as their events say, and otherwise None."""
+    some = around_closest(recording, np.flatnonzero(clean), N_WITNESSES)
+    witness = Witness.of(recording, indices(recording.ch_names, names), some)
+    timeline = own_timeline(recording, 1.0)
+    if witness.confirms(timeline):
+        return timeline
+    if (step := witness.observed_step(timeline)) is None:
+        return None
+    timeline = replace(timeline, step=step)
+    return timeline if witness.confirms(timeline) else None
+
+
+def report_neighbours(
+    plan: Plan, recording: Recording, trials: Trials, estimates: Array, peaks: dict[str, Peak]
+) -> None:
+    """Warn if the responses to other trials move a measure by more than its error."""
+    if not peaks:
+        return
+    if (
+        timeline := proven_timeline(recording, plan.channels(next(iter(peaks))), trials.clean)
+    ) is None:
+        return
+
+    # The mean responses, at the components' channels alone and on a coarse grid.
+    frame = plan.frame
+    grid = frame.grid.resized(min(frame.grid.size, MAX_SAMPLES))
+    checked = around_closest(recording, np.flatnonzero(trials.clean), N_CHECKED)
+    rows = np.array([plan.targets[name].row for name in peaks])
+    traces = plan.output.grid.resample(mix(rows, trials.data)[:, checked], grid).swapaxes(0, 1)
+    weights = 1.0 * (timeline.codes[:, None] == np.unique(timeline.codes))
+    if weights.shape[1] * grid.size > MAX_COEFFICIENTS:
+        weights = np.ones((len(weights), 1))
+    onsets = timeline.onsets * frame.native.step / grid.step
+    layout = Layout(onsets, weights, timeline.own[checked], grid.size, grid.size)
+    regression = fit_means(layout, traces, np.ones(len(checked), bool))
+    errors = regression.errors(traces, regression.coefficients)
+
+    baseline = frame.native.resample(frame.baseline, grid) * frame.native.size / grid.size
+    chosen = np.isin(np.arange(len(recording)), checked)
+    moved = []
+    for index, (name, peak) in enumerate(peaks.items()):
+        filters = filters_of(plan, name, trials, estimates, grid, baseline)
+        average = averaging_weights(plan, name, replace(trials, clean=chosen))[checked]
+        stacked = Responses(
+            np.concatenate([regression.coefficients[:, [index]], errors[:, index]], 1)
+        )
+        for key in "latency", "amplitude":
+            values = stacked.read(layout, getattr(filters, key)[checked])
+            shifts, shares = values[:, 0], values[:, 1:]
+            posterior = getattr(peak, key)
+            error = np.median(posterior.error(posterior.mean)[checked])
+            is_moved = exceeds(abs(average @ shifts), np.linalg.norm(average @ shares), error)
+            if key == "amplitude":  # the unshrunk column keeps each trial's own shift
+                size, doubt = (np.linalg.norm(x) / np.sqrt(len(checked)) for x in (shifts, shares))
+                is_moved |= exceeds(
+                    size, doubt, np.sqrt(np.median(peak.unshrunk.variance[checked]))
+                )
+            if is_moved:
+                moved.append(f"the {key} of {name}")
+    if moved:
+        warn(
+            "The responses to neighbouring events overlap these trials, and move "
+            f"{listing(moved)} by more than its error. Pass overlap=True to take them out, or "
+            "overlap=events with all events of the recording."
+        )
+
+
+def exceeds(shift: Any, se: Any, error: Any) -> bool:
+    """Tell whether a shift is larger than a measure's ``error``, and is not itself noise."""
+    return bool(shift > error and shift > SURE * se)
