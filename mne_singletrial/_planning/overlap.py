@@ -26,7 +26,7 @@ from .survey import Survey
 from .timeline import Timeline, Witness, as_runs, read_timeline, report_unknown_events
 
 KNOTS_PER_SAMPLE = 1.25  # of the model's grid: splines then hold 96% of a wave at 3/4 of its band
-CHEAP = 512  # coefficients, up to which a finer spline costs next to nothing
+CHEAP = 400  # coefficients, up to which a finer spline costs next to nothing
 MAX_COEFFICIENTS = 8192  # their normal equations are dense: 0.5 GiB
 
 

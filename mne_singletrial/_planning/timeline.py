@@ -199,8 +199,7 @@ class Witness:
 
     def confirms(self, timeline: Timeline) -> bool:
         """Tell whether some trials should share samples, and nearly all of those do."""
-        fits = self.compare(timeline)[1]
-        return bool(len(fits) and fits.mean() >= 1 - MISFITS)
+        return mostly(self.compare(timeline)[1])
 
     def observed_step(self, timeline: Timeline) -> float | None:
         """Give the `Timeline.step` at which the trials share samples, if they share any."""
@@ -216,6 +215,11 @@ class Witness:
         return simple if abs(simple - step) * gaps[agree].max() < 0.25 else step
 
 
+def mostly(fits: Array) -> bool:
+    """Tell whether there are pairs of trials, and nearly all of them fit their events."""
+    return bool(len(fits) and fits.mean() >= 1 - MISFITS)
+
+
 def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: float) -> Timeline:
     """Read the option, and refuse events that the trials' samples contradict.
 
@@ -229,7 +233,8 @@ def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: fl
     if len(witness.trials) < 4:  # there are no unrelated trials to compare with
         return timeline
 
-    if not witness.confirms(timeline):
+    pairs, fits = witness.compare(timeline)
+    if not mostly(fits):
         observed = witness.observed_step(timeline)
         others = [] if observed is None else [replace(timeline, step=observed)]
         if runs is None:  # joined with add_offset=False
@@ -237,12 +242,13 @@ def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: fl
         confirmed = [other for other in others if witness.confirms(other)]
         if confirmed:
             timeline = confirmed[0]
-        elif observed is not None and not len(witness.compare(timeline)[0]):
+            pairs, fits = witness.compare(timeline)
+        elif observed is not None and not len(pairs):
             raise ValueError(
                 "The events do not fit the data: by their samples no two trials overlap, but the "
                 f"trials do share data. {REMEDY}"
             )
-    report_misfits(*witness.compare(timeline))
+    report_misfits(pairs, fits)
     return timeline
 
 
@@ -261,7 +267,7 @@ def report_misfits(pairs: Array, fits: Array) -> None:
         f"{np.sum(~fits)} of {len(fits)} pairs of trials should overlap by their events, but hold "
         f"different samples there (trials {names})."
     )
-    if fits.mean() < 1 - MISFITS:
+    if not mostly(fits):
         raise ValueError(f"The events do not fit the data: {fact} {REMEDY}")
     warn(f"{fact} Their neighbours may be taken out at wrong times. Check their events.")
 

@@ -3,6 +3,10 @@
 Trial ``i`` is ``y_i(t) = c_i + sum_e sum_k w_ek b_k(t - lag_ie) + noise``, where ``e`` runs over
 the events, ``b_k`` are the basic responses and ``w_ek`` their weights. The offset ``c_i`` is free,
 since a baseline may have been subtracted. A moment that several trials share counts once.
+
+Slow waves are hard to assign to one event or the next, so plain least squares magnifies slow noise.
+A wide Gaussian prior on the responses holds that back where the data shows little but noise. It
+vanishes with the noise.
 """
 
 from dataclasses import dataclass
@@ -12,10 +16,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .. import Array
+from ..noise.background import span
 from .layout import Layout, subtract
 
-LARGEST = 2.0  # prior SD of a response, in RMS values of its recording: too wide to bias a mean
-SINGULAR = 1e-10  # a ridge, relative to the largest information, that only guards against rounding
+LARGEST = 2.0  # prior SD of a response, in RMS values of its plain fit: wide, so that it biases little
+SINGULAR = 1e-10  # information, relative to the largest, below which it is rounding error
 # The variance of the neighbours' mean, relative to that of a plain average, from which timing is
 # said not to separate them. Beyond ten times the SD, any misfit of the model is magnified as much.
 MAX_INFLATION = 100.0
@@ -58,8 +63,11 @@ class Regression:
 
     layout: Layout
     sample_weights: Array  # (n_trials, n_times)
-    factor: Array  # lower Cholesky factor of the coefficients' precision, for noise of variance 1
+    # A root of the coefficients' covariance, for noise of variance 1 and under the widest of the
+    # priors, so that it also bounds what the narrower ones leave out.
+    error_root: Array
     coefficients: Array  # (n_responses, n_channels, n_knots)
+    n_events: Array  # (n_responses,), that show each
     residual_covariance: Array  # (n_channels, n_channels)
     # (n_responses, n_trials): weights on the trials' neighbours that give `Responses.inseparable`.
     inseparable: Array
@@ -103,7 +111,9 @@ class Regression:
             project(layout, remaining, self.sample_weights, block)[0]
             for block in np.array_split(in_order, n_blocks)
         ]
-        errors = np.stack([solve(self.factor, score) for score in scores], axis=2)
+        columns = as_columns(np.stack(scores, axis=2).reshape(len(coefficients), -1, layout.n_knots))
+        errors = as_responses(self.error_root @ (self.error_root.T @ columns), layout.n_knots)
+        errors = errors.reshape(len(coefficients), -1, n_blocks, layout.n_knots)
         return errors * np.sqrt(n_blocks / (n_blocks - 1))
 
 
@@ -143,12 +153,28 @@ def project(
     return projected.reshape(len(sums), n_rows, -1), products
 
 
-def solve(factor: Array, projections: Array) -> Array:
-    """Solve the normal equations for right sides of shape (n_responses, n_rows, n_knots)."""
-    n_responses, n_rows, n_knots = projections.shape
-    columns = projections.swapaxes(1, 2).reshape(-1, n_rows)
-    solution = linalg.cho_solve((factor, True), columns, check_finite=False)
-    return np.ascontiguousarray(solution.reshape(n_responses, n_knots, n_rows).swapaxes(1, 2))
+def as_columns(responses: Array) -> Array:
+    """Reshape (n_responses, n_rows, n_knots) to (n_responses * n_knots, n_rows)."""
+    return responses.swapaxes(1, 2).reshape(-1, responses.shape[1])
+
+
+def as_responses(columns: Array, n_knots: int) -> Array:
+    """Undo `as_columns`."""
+    return np.ascontiguousarray(columns.reshape(-1, n_knots, columns.shape[1]).swapaxes(1, 2))
+
+
+def spatial_directions(explained: Array, total: Array) -> tuple[Array, Array, Array]:
+    """Diagonalize two sums of squares over channels, within the span of the ``total``.
+
+    Returns the filters (n_directions, n_channels), the patterns (n_channels, n_directions) that
+    undo them, and the share (n_directions,) of each direction's power that is ``explained``.
+    """
+    scales = np.sqrt(np.diag(total)) + np.finfo(float).tiny ** 0.25
+    powers, vectors = span(total / np.outer(scales, scales) + SINGULAR**2 * np.eye(len(total)))
+    whitener = vectors / np.sqrt(powers)[:, None] / scales
+    shares, rotation = np.linalg.eigh(whitener @ explained @ whitener.T)
+    patterns = scales[:, None] * (vectors.T * np.sqrt(powers)) @ rotation
+    return rotation.T @ whitener, patterns, np.clip(shares, SINGULAR, 1)
 
 
 def all_splines(layout: Layout) -> sparse.csr_array:
@@ -173,7 +199,7 @@ def information(layout: Layout, placement: sparse.csr_array, sample_weights: Arr
 
 
 def inseparable_part(
-    layout: Layout, placement: sparse.csr_array, used: Array, factor: Array
+    layout: Layout, placement: sparse.csr_array, used: Array, error_root: Array
 ) -> Array:
     """Find the means of the neighbours that the events' timing does not determine.
 
@@ -181,6 +207,7 @@ def inseparable_part(
     taken out whole if that is determined. Otherwise the mean over all trials stays in, if the
     difference from it is determined, as for targets in a stream of fixed pace. Otherwise all stays.
 
+    ``error_root`` is a root of the covariance of plain least squares, for noise of variance 1.
     Returns weights (n_responses, n_trials) on the trials' neighbours, which give what stays.
     """
     n_trials, n_times = len(used), layout.n_times
@@ -197,8 +224,8 @@ def inseparable_part(
         neighbours = (over_trials @ design @ splines).toarray()
         neighbours -= np.kron(trial_weights @ own_weights, own_splines)
         neighbours -= neighbours.mean(axis=0)
-        root = linalg.solve_triangular(factor, neighbours.T, lower=True, check_finite=False)
-        return stride * linalg.eigvalsh(root.T @ root)[-1] / (trial_weights @ trial_weights)
+        root = neighbours @ error_root
+        return stride * linalg.eigvalsh(root @ root.T)[-1] / (trial_weights @ trial_weights)
 
     grand_mean = used / used.sum()
     stays = np.zeros((own_weights.shape[1], n_trials))
@@ -218,32 +245,34 @@ def fit_means(
 ) -> Regression:
     """Fit the basic responses to some ``rows`` of trials (n_trials, n_rows, n_times).
 
-    Only the ``used`` trials are read, but the events of all count. One linear map serves all
-    channels, so the responses keep the data's reference and projectors.
+    Only the ``used`` trials are read, but the events of all count. The responses lie in the span
+    of the data, and so keep its reference and projectors.
     """
     sample_weights = layout.sample_weights(used)
     placement = layout.placement(layout.pieces)
     gram = information(layout, placement, sample_weights)
     projections, products = project(layout, trials, sample_weights, np.flatnonzero(used), rows)
 
-    # Plain least squares shows how much is noise, and which means the timing determines.
+    # In the eigenvectors of the information, each coefficient is estimated on its own.
     splines = all_splines(layout)
     mean_square = (splines.T @ splines).toarray() / layout.n_phases
-    least = SINGULAR * np.diag(gram).max() / np.diag(mean_square).max()
-    factor = linalg.cholesky(gram + least * mean_square, lower=True, check_finite=False)
-    explained = np.tensordot(solve(factor, projections), projections, ([0, 2], [0, 2]))
-    unexplained = products - explained
-    inseparable = inseparable_part(layout, placement, used, factor)
+    counts, axes = linalg.eigh(gram, mean_square, check_finite=False)
+    counts = np.maximum(counts, SINGULAR * counts[-1])
+    scores = axes.T @ as_columns(projections)
+    explained = scores.T @ (scores / counts[:, None])
 
-    # A weak prior, which vanishes with the noise, steadies what few events show.
-    noise_share = np.min(np.diag(unexplained) / np.diag(products))
-    ridge = max(noise_share / LARGEST**2, least)
-    factor = linalg.cholesky(gram + ridge * mean_square, lower=True, check_finite=False)
+    # The prior has its own width in each spatial direction: the ridge is noise over signal.
+    filters, patterns, shares = spatial_directions(explained, products)
+    noise_power = (1 - shares) / sample_weights.sum()
+    signal_power = shares / (counts.sum() * layout.n_times / layout.n_knots)
+    ridges = noise_power / (LARGEST**2 * signal_power)
+    solution = axes @ (scores @ filters.T / (counts[:, None] + ridges)) @ patterns.T
     return Regression(
         layout=layout,
         sample_weights=sample_weights,
-        factor=factor,
-        coefficients=solve(factor, projections),
-        residual_covariance=unexplained / sample_weights.sum(),
-        inseparable=inseparable,
+        error_root=axes / np.sqrt(counts + ridges.min()),
+        coefficients=as_responses(solution, layout.n_knots),
+        n_events=np.median((np.diag(gram) / np.diag(mean_square)).reshape(-1, layout.n_knots), 1),
+        residual_covariance=(products - explained) / sample_weights.sum(),
+        inseparable=inseparable_part(layout, placement, used, axes / np.sqrt(counts)),
     )

@@ -166,17 +166,9 @@ def find_sources(regression: Regression, scales: Array) -> tuple[Array, Array]:
     whitener = (vectors / deviations).T / scales
     responses = whitener @ regression.coefficients
     responses -= responses.mean(axis=2, keepdims=True)
-    responses *= np.sqrt(event_counts(regression))[:, None, None]
+    responses *= np.sqrt(np.maximum(regression.n_events, 1))[:, None, None]
     directions = span(np.tensordot(responses, responses, ([0, 2], [0, 2])))[1][-N_SOURCES:]
     return directions @ whitener, scales[:, None] * (vectors * deviations) @ directions.T
-
-
-def event_counts(regression: Regression) -> Array:
-    """Count the events (n_responses,) that each basic response is as well known as a mean of."""
-    layout = regression.layout
-    pivots = np.diag(regression.factor).reshape(-1, layout.n_knots) ** 2
-    single = np.diag(linalg.cholesky((layout.basis.T @ layout.basis).toarray())) ** 2
-    return np.maximum(np.median(pivots / single, axis=1) * layout.n_phases, 1)
 
 
 def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Array:
@@ -208,7 +200,7 @@ def fit_variation(
     means = filters @ regression.coefficients
     remaining = coarse_residuals(layout, sources, used, means, size)
     noise = fit_noise(remaining[:, used], size)
-    modes = find_modes(layout, means, event_counts(regression), noise)
+    modes = find_modes(layout, means, np.maximum(regression.n_events, 1), noise)
     evidence = weigh(layout, remaining, used, modes, noise)
     root = evidence.prior_root()
     variation = Variation(filters, patterns, modes, means, noise, root)
