@@ -59,6 +59,7 @@ class Trials:
     keys: Array  # the `fingerprints`, by which a model knows the trials it has seen
     delays: Array  # (n_trials, n_clocks), s from each clock's origin to its event; NaN with none
     labels: Array  # (n_trials, n_targets); 1 and -1 in a contrast's two conditions, otherwise 0
+    design: Array  # (n_trials, n_columns); see the module `design`. Without one, no columns
 
     def select(self, mask: Array) -> "Trials":
         """Keep the trials where ``mask`` is true."""
@@ -83,6 +84,7 @@ class Problem:
     grid: Grid
     targets: list[Target]
     baseline: Array  # (n_times,), weights that give the baseline's mean, or zeros
+    terms: Array  # (n_columns,), the term of the formula that each column of the design is of
     # By target, other subjects' mean difference and the trials that it counts for; see `cross_fit`.
     pooled: dict[int, list[tuple[Array, float] | None]] = field(default_factory=dict)
 
@@ -116,10 +118,12 @@ class Moments:
     variance: Array  # (n_trials,), of the trial's own error
     shared: Array | float = 0.0  # variance of the error that the learned model adds to all
     linear: Linear | None = None
+    predicted: Array | float = 0.0  # the part of the mean that a design explains
+    lost: float = 0.0  # variance between event types that the means lack, and so add to the error
 
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""
-        return np.sqrt(self.variance + self.shared + (estimate - self.mean) ** 2)
+        return np.sqrt(self.variance + self.shared + self.lost + (estimate - self.mean) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,3 +188,10 @@ class Model(Protocol):
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate these trials, which need not be those of the fit."""
+
+
+class AdaptiveModel(Model, Protocol):
+    """A fitted method that has a prior."""
+
+    def predict(self, design: Array, delays: Array) -> Array:
+        """Return the mean response (n_channels, n_rows, n_times) at rows of `Trials` arrays."""

@@ -11,12 +11,13 @@ from .._core import Array
 from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.filters import Filtered, fit_filters
-from .._core.problem import Model, Problem
+from .._core.problem import AdaptiveModel, Model, Problem
 from .._io.recording import load
 from .._messages import progress, reporting, warn
 from .._planning.plan import Plan
 from .._results.columns import usable
 from .._results.methods import Citation
+from .._results.prediction import as_evoked
 from .._results.writing import Output, Piece, write
 from .estimator import Estimator, NotFittedError
 
@@ -32,7 +33,7 @@ class DVCA(Estimator):
 
     Parameters
     ----------
-    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     max_iter : int
         The most iterations.
@@ -119,14 +120,9 @@ class DVCA(Estimator):
         self._index(name)
         plan, index = self._plan(), [c.name for c in self.components_].index(name)
         data = np.outer(self.coupling_[:, index], self.waveshapes_[index])
-        return mne.EvokedArray(
-            data,
-            plan.info,
-            plan.frame.native.start - plan.targets[name].origin,
-            name,
-            int(usable(self._results().table, name).sum()),
-            verbose=False,
-        )
+        tmin = plan.frame.native.start - plan.targets[name].origin
+        n_trials = int(usable(self._results().table, name).sum())
+        return as_evoked(data, plan.info, tmin, name, n_trials)
 
     @reporting
     def component_epochs(
@@ -193,7 +189,7 @@ class DVCA(Estimator):
                 "components."
             )
 
-    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         if self.variant == "published":  # only its posteriors are used
             return Filtered(
                 fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"]), {}

@@ -1,5 +1,6 @@
 """The options and methods that the four estimators share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from os import PathLike
@@ -8,11 +9,13 @@ from typing import Any, ClassVar, Self
 import mne
 import numpy as np
 import pandas as pd
+from mne.utils import logger
 
 from .._checks import Verbose, check_name, check_number, listing
 from .._core import Array
 from .._core.linear.channelwise import Prior, Split, fit_channelwise
-from .._core.problem import Model, Problem
+from .._core.problem import AdaptiveModel, Model, Problem
+from .._core.response.average import retained_difference
 from .._files.records import save
 from .._io.components import Component, refuse_designs
 from .._io.recording import Recording, load, read, report_estimates, view
@@ -23,8 +26,10 @@ from .._planning.overlap_noise import without_neighbours
 from .._planning.plan import Plan
 from .._planning.timeline import check_option, is_set
 from .._results.effects import trial_effects
-from .._results.methods import Citation, paragraph
+from .._results.event_types import report_pooling
+from .._results.methods import Citation, describe_design, paragraph
 from .._results.neighbours import describe_overlap
+from .._results.prediction import predict
 from .._results.record import Results
 from .._results.summary import stacked, summary_table
 from .._results.writing import Output, merged, subtract, write
@@ -56,6 +61,12 @@ class Estimator:
     picks : str | list | slice | None
         Channels to estimate, as in MNE. None takes the good data channels. The others
         come back unchanged.
+    design : str | list of str | None
+        The predictors that the mean response follows: a formula such as ``"condition + rt"``, or
+        a list, of metadata columns and ``event_id``. Each trial is drawn toward the response that
+        its own predictors give. Test those predictors with ``regress`` or the unshrunk columns,
+        since plain tests and decoding on the estimates are then invalid. With None, a trial's
+        label never moves its values, and differences between conditions come out too small.
     by : str | None
         None pools all trials without regard to their labels. ``"event_id"`` or a
         metadata column fits each group on its own. Trials are then pulled toward their
@@ -86,6 +97,7 @@ class Estimator:
 
     components: list[Component] | Component | None = None
     picks: Any = None
+    design: str | list[str] | None = None
     by: str | None = None
     overlap: Any = None
     variant: str = "adaptive"
@@ -156,7 +168,7 @@ class Estimator:
         if isinstance(self._state, Groups):
             return write(epochs, self._state.apply(recording, type(self)._run), self._settings())
         result = self._run(recording)
-        result.report_pooling(recording.events[:, 2])
+        self._report_pooling(result, recording)
         return write(epochs, result.output, self._settings())
 
     @reporting
@@ -225,11 +237,11 @@ class Estimator:
             One row for each component (and group, with ``by``). ``snr`` is the response's
             size in a typical trial, in SDs of the noise after matched filtering.
             ``latency`` (s) and ``amplitude`` (in ``unit``) are means over trials. Each has
-            a ``_spread``, the true SD over trials with measurement error removed; its 95 percent
-            interval ``_spread_low`` to ``_spread_high``, which starts at 0 where no variation is
-            shown; and a ``_reliability``, the squared correlation of the single-trial values with
-            the truth. ``verdict`` says it in words. A contrast is described in its first
-            condition. It prints as a short report.
+            a ``_spread``, the true SD over trials, without the measurement error and without
+            what a design explains. Its 95 percent interval, ``_spread_low`` to ``_spread_high``,
+            starts at 0 where no variation is shown. The ``_reliability`` is the squared
+            correlation of the single-trial values with the truth. ``verdict`` says it in words.
+            A contrast is described in its first condition. The table prints as a short report.
         """
         if groups := self.groups_:
             return stacked({label: x.summary() for label, x in groups.items()}, self.by)
@@ -297,6 +309,46 @@ class Estimator:
             )
         return trial_effects(self._results(), name, measure, predictors, omnibus)
 
+    @reporting
+    def predict(
+        self, values: Mapping[Any, Any] | None = None, *, verbose: Verbose = None
+    ) -> mne.EvokedArray:
+        """Give the fitted mean response at some values of the design's predictors.
+
+        Like an average, it is blurred by the latency jitter between trials.
+
+        Parameters
+        ----------
+        values : dict | None
+            One value for each predictor of ``design``, as in ``{"condition": "rare", "rt": 0.4}``.
+            None suits a model without a design. A locked component follows the time that is given
+            for its column, in seconds, or else the typical time.
+        verbose : bool | str | int | None
+            MNE's log level. None is the estimator's.
+
+        Returns
+        -------
+        evoked : mne.Evoked
+            The response on the fitted channels, in SI units.
+
+        Examples
+        --------
+        >>> import mne_singletrial as mst
+        >>> epochs, truth = mst.simulate_epochs(60, names=["P3"], amplitude_effect=0.5, rng=0)
+        >>> model = mst.DVCA(components=truth.components, design="condition", verbose=False)
+        >>> model.fit(epochs).predict({"condition": "b"}).comment
+        'condition=b'
+        """
+        if self.variant == "published":
+            raise ValueError(
+                "The papers' methods have no fitted mean response. Average the output of apply, "
+                "or use variant='adaptive'."
+            )
+        if not isinstance(values, Mapping | pd.Series | None):
+            raise TypeError(f"values must be like {{'condition': 'rare'}}, not {values!r}.")
+        fit = self._pooled().fit
+        return predict(fit.adaptive, fit.plan, {} if values is None else values)
+
     def methods_text(self) -> str:
         """Write the paragraph for a paper's methods section.
 
@@ -313,7 +365,7 @@ class Estimator:
         )
         fits, options = self._all_results(), self._method_options()
         text = paragraph(self._CITATION, options, fits, self.components_, self.summary(), scope)
-        return text + describe_overlap([self._overlap])
+        return text + describe_design(self.design) + describe_overlap([self._overlap])
 
     def _method_options(self) -> dict[str, Any]:
         """Return the variant, and those of the method's own options that the user has set."""
@@ -387,7 +439,7 @@ class Estimator:
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         raise NotImplementedError
 
-    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         # Beside a published variant, it only gives the peaks' posteriors.
         mapper = partial(run_all, n_jobs=self.n_jobs) if self.variant == "adaptive" else None
         return fit_channelwise(problem, self._prior(), mapper, self._split())
@@ -411,6 +463,11 @@ class Estimator:
         check_name(self.refine_noise, [True, False, None], "refine_noise value")
         check_number(self.h_freq, "h_freq")
         check_option(self.overlap)
+        if self.design is not None and self.variant == "published":
+            raise ValueError(
+                "design does not apply to variant='published', since the papers' methods have no "
+                "predictors. Use variant='adaptive', or `by` to fit each condition on its own."
+            )
         check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
         if not (self._TAKES_DESIGNS and self.variant == "adaptive"):
             refuse_designs(self.components, f"{type(self).__name__} with variant={self.variant!r}")
@@ -441,6 +498,7 @@ class Estimator:
             self.refine_noise is not False,
             self._fit_published if self.variant == "published" else None,
             self._option("refine_noise") is not False,
+            design=self.design,
         )
 
     def _learn(
@@ -462,6 +520,11 @@ class Estimator:
                 "which is one fit of all channels. It shares out the groups of `by`, and a Study's "
                 "subjects."
             )
+        if self.design is not None:
+            logger.info(
+                "Each trial is drawn toward what its predictors give. Test those with regress or "
+                "the unshrunk columns: plain tests and decoding on the estimates are invalid"
+            )
         overlap = None
         if is_set(self.overlap) and recording.neighbours is None:  # a group's are already out
             overlap, corrected = self._fit_overlap(recording, self.components)
@@ -478,8 +541,9 @@ class Estimator:
 
     def _fit_overlap(self, recording: Recording, components: Any) -> tuple[Overlap, Recording]:
         """Fit the responses to all events, and take each trial's neighbours out of it."""
-        design = getattr(self, "design", None)
-        return fit_overlap(recording, self.overlap, components, self.picks, self.h_freq, design)
+        return fit_overlap(
+            recording, self.overlap, components, self.picks, self.h_freq, self.design
+        )
 
     def _learn_pooled(
         self, recording: Recording, noise_cov: NoiseLike, shown: bool, settled: dict[str, Any]
@@ -498,8 +562,17 @@ class Estimator:
         self._state = Pooled(fit, results)
         self._keep(result)
         if shown:
-            result.report_pooling(recording.events[:, 2])
+            self._report_pooling(result, recording)
         return result.output
+
+    def _report_pooling(self, result: flow.Result, recording: Recording) -> None:
+        """Warn if these trials' estimates have lost a clear difference between event types."""
+        if self.design is not None:
+            return
+        trials, types = result.trials, recording.event_names
+        results = replace(self._results(), table=result.output.table, event_names=types)
+        kept = retained_difference(trials.data, result.estimate.data, types, trials.clean)
+        report_pooling([results], kept)
 
     def _fit_apply(self, epochs: mne.BaseEpochs, noise_cov: NoiseLike) -> mne.BaseEpochs:
         """Do the work of ``fit`` and ``apply`` in one pass over the data."""

@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._core import Array
 from .._core.bases import advance, rebase
 from .._core.noise.background import mix
-from .._core.problem import Estimate, Model, Peak, Problem, Trials
-from .._core.response.average import retained_difference
+from .._core.problem import AdaptiveModel, Estimate, Model, Peak, Problem, Trials
 from .._files.records import as_read
 from .._io.recording import Recording
-from .._messages import warn
 from .._planning.designs import Waves
 from .._planning.noise_cov import NoiseCovariance, NoiseLike
 from .._planning.plan import Plan, settle
 from .._results.columns import measure_all
+from .._results.event_types import LostVariance, with_predicted
 from .._results.neighbours import allow_for_neighbours, report_neighbours
 from .._results.writing import Output, Piece
-
-Method = Callable[[Problem, Plan], Model]
 
 
 @dataclass(frozen=True)
@@ -33,10 +30,11 @@ class Recipe:
     components: Any
     picks: Any
     h_freq: float | None
-    adaptive: Method
+    adaptive: Callable[[Problem, Plan], AdaptiveModel]
     refine: bool  # whether the adaptive model refines its noise
-    published: Method | None = None
+    published: Callable[[Problem, Plan], Model] | None = None
     refine_published: bool = True
+    design: Any = None  # the option
     levels: dict[str, float] | None = None  # of a `Plan`, if a search has found the components
     pooled: dict[str, list[Waves | None]] | None = None  # other subjects' differences
 
@@ -48,7 +46,9 @@ def fit(
     # Channels, clean trials, band and components; then the trials as arrays.
     most = noise_cov.sfreq / 2 if isinstance(noise_cov, NoiseCovariance) else np.inf
     wider = bool(recipe.published and not recipe.h_freq)
-    plan, trials = settle(recording, recipe.components, recipe.picks, recipe.h_freq, most, wider)
+    plan, trials = settle(
+        recording, recipe.components, recipe.picks, recipe.h_freq, most, wider, recipe.design
+    )
     plan = replace(plan, levels=recipe.levels or plan.levels)
     trials = replace(trials, positions=positions)
 
@@ -68,7 +68,8 @@ def fit(
     result = fitted.run(recording, trials)
     if recording.neighbours is None:
         report_neighbours(plan, recording, trials, result.estimate.data, result.peaks)
-    return fitted, result
+    lost = {n: LostVariance(x.latency.lost, x.amplitude.lost) for n, x in result.peaks.items()}
+    return replace(fitted, lost=lost), result
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,10 @@ class Fit:
     """A fitted method."""
 
     plan: Plan
-    adaptive: Model
+    adaptive: AdaptiveModel
     published: Model | None
     given_noise: dict[str, Array]  # autocovariance at each component's channel, unrefined
+    lost: dict[str, LostVariance] | None = None  # of the fitted trials; None finds it in `run`
 
     @property
     def model(self) -> Model:
@@ -91,7 +93,7 @@ class Fit:
         estimate = self.adaptive.estimate(plan.narrow(trials))
         peaks = {name: estimate.peaks[i] for i, name in enumerate(plan.targets)}
         data = estimate.data
-        adaptive = estimate.successor or self.adaptive
+        adaptive = cast(AdaptiveModel, estimate.successor or self.adaptive)
         if self.published:
             data = (estimate := self.published.estimate(trials)).data
         elif frame.baseline.any():
@@ -106,6 +108,13 @@ class Fit:
             peaks, estimate = raise_peaks(plan, peaks, estimate)
         if recording.neighbours is not None:
             peaks = allow_for_neighbours(plan, recording.neighbours, trials, estimate.data, peaks)
+        lost = self.lost
+        if lost is None:
+            types = recording.events[:, 2]
+            lost = {name: LostVariance.of(x, types, trials.clean) for name, x in peaks.items()}
+        peaks = peaks | {name: x.widen(peaks[name]) for name, x in lost.items()}
+        if trials.design.size and trials.clean.any():
+            peaks = {n: with_predicted(x, trials.design, trials.clean) for n, x in peaks.items()}
         table = measure_all(recording, plan, trials, estimate, peaks)
         output = Output([Piece(slice(None), plan.output, data)], table)
         return Result(
@@ -136,7 +145,9 @@ class Result:
     estimate: Estimate
     peaks: dict[str, Peak]
     output: Output
-    successors: tuple[Model, Model | None]  # adaptive and published, to go on from these trials
+    successors: tuple[
+        AdaptiveModel, Model | None
+    ]  # adaptive and published, to go on from these trials
 
     def traces(self, plan: Plan) -> dict[str, Array]:
         """Give each component's raw and estimated trials, at its channel and on its clock."""
@@ -149,15 +160,3 @@ class Result:
             )
             traces[name] = (plan.display_factor(name) * both).astype(np.float32)
         return traces
-
-    def report_pooling(self, labels: Array) -> None:
-        """Tell when a pooled fit has visibly shrunk a clear difference between event types."""
-        if all("/" in name for name in self.output.pieces[0].frame.ch_names):
-            return  # after `lateralize`, the sides differ by the head's own asymmetry
-        kept = retained_difference(self.trials.data, self.estimate.data, labels, self.trials.clean)
-        if kept < 0.7:
-            warn(
-                "Pooling has shrunk a clear difference between the event types to "
-                f"{max(kept, 0):.0%} of its size. Pass by='event_id' to keep them apart, or test "
-                "the effect with DVCA.regress or a component with `contrast`."
-            )

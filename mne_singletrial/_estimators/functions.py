@@ -21,6 +21,7 @@ def subspace_regularization(
     *,
     components: list[Component] | Component | None = None,
     picks: Any = None,
+    design: str | list[str] | None = None,
     by: str | None = None,
     overlap: Any = None,
     variant: str = "adaptive",
@@ -38,7 +39,7 @@ def subspace_regularization(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, overlap, variant, n_jobs, verbose
+    components, picks, design, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`SubspaceRegularization`.
@@ -51,6 +52,7 @@ def subspace_regularization(
     return SubspaceRegularization(
         components=components,
         picks=picks,
+        design=design,
         by=by,
         overlap=overlap,
         variant=variant,
@@ -67,6 +69,7 @@ def kalman_smoother(
     *,
     components: list[Component] | Component | None = None,
     picks: Any = None,
+    design: str | list[str] | None = None,
     by: str | None = None,
     overlap: Any = None,
     variant: str = "adaptive",
@@ -85,7 +88,7 @@ def kalman_smoother(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, overlap, variant, n_jobs, verbose
+    components, picks, design, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`KalmanSmoother`.
@@ -98,6 +101,7 @@ def kalman_smoother(
     return KalmanSmoother(
         components=components,
         picks=picks,
+        design=design,
         by=by,
         overlap=overlap,
         variant=variant,
@@ -114,6 +118,7 @@ def gmm_noise(
     *,
     components: list[Component] | Component | None = None,
     picks: Any = None,
+    design: str | list[str] | None = None,
     by: str | None = None,
     overlap: Any = None,
     variant: str = "adaptive",
@@ -131,7 +136,7 @@ def gmm_noise(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, overlap, variant, n_jobs, verbose
+    components, picks, design, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`GMMNoise`.
@@ -144,6 +149,7 @@ def gmm_noise(
     return GMMNoise(
         components=components,
         picks=picks,
+        design=design,
         by=by,
         overlap=overlap,
         variant=variant,
@@ -160,6 +166,7 @@ def dvca(
     *,
     components: list[Component] | Component | None = None,
     picks: Any = None,
+    design: str | list[str] | None = None,
     by: str | None = None,
     overlap: Any = None,
     variant: str = "adaptive",
@@ -178,7 +185,7 @@ def dvca(
         The trials. They are not changed.
     noise_cov : NoiseCovariance | mne.Covariance | None
         The background. None computes it from the baseline.
-    components, picks, by, overlap, variant, n_jobs, verbose
+    components, picks, design, by, overlap, variant, n_jobs, verbose
         See :class:`Estimator`.
     **options
         Further options of :class:`DVCA`.
@@ -191,6 +198,7 @@ def dvca(
     return DVCA(
         components=components,
         picks=picks,
+        design=design,
         by=by,
         overlap=overlap,
         variant=variant,

@@ -1,6 +1,6 @@
 """The GMM-noise estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, cast
 
@@ -14,7 +14,7 @@ from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
 from .._core.gmm.published import fit_published
 from .._core.linear.channelwise import Channelwise, Prior, Split
 from .._core.linear.shift import MovingPeak
-from .._core.problem import Model, Problem
+from .._core.problem import AdaptiveModel, Model, Problem
 from .._io.recording import read
 from .._messages import reporting
 from .._planning.plan import Plan
@@ -45,7 +45,7 @@ class GMMNoise(Estimator):
 
     Parameters
     ----------
-    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     n_gaussians : int | None
         The number of Gaussians. None lets the adaptive variant choose up to 5 for each
@@ -91,8 +91,8 @@ class GMMNoise(Estimator):
             memberships = [np.broadcast_to(shared, (len(left.data), *shared.shape))]
         else:
             memberships = [
-                m.memberships(*m.subspace.project(replace(left, data=left.data[block])))
-                for block, m in self._mixtures()
+                mixture.memberships(*mixture.subspace.project(model.block_trials(left, index)))
+                for index, (_, mixture) in enumerate(self._mixtures())
             ]
         return np.where(trials.present, stack(memberships, 0.0), np.nan).transpose(2, 0, 1)
 
@@ -104,7 +104,7 @@ class GMMNoise(Estimator):
         """
         frame, model, found = self._plan().frame, self._channelwise(), self._moving_kinds()
         if found:
-            waves = np.concatenate([cast(Any, x).mean for _, x in model.blocks])[:, None]
+            waves = np.concatenate([x.mean for _, x in model.blocks])[:, None]
         else:
             waves = stack(
                 [
@@ -157,7 +157,7 @@ class GMMNoise(Estimator):
         n_kinds = self.n_gaussians if self.variant == "adaptive" else None
         return partial(fit_mixture, n_kinds=n_kinds)
 
-    def _fit_adaptive(self, problem: Problem, plan: Plan) -> Model:
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         if self.variant == "adaptive":
             check_number(
                 self.n_gaussians,

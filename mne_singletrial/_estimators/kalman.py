@@ -22,7 +22,7 @@ from .._core.bases import (
 from .._core.kalman.adaptive import fit_walk, unless_drifting
 from .._core.kalman.published import PublishedWalk
 from .._core.linear.channelwise import Prior, Split
-from .._core.problem import Model, Problem
+from .._core.problem import AdaptiveModel, Model, Problem
 from .._files.records import as_read
 from .._io.recording import Recording, load, report_estimates
 from .._io.tables import without_text
@@ -49,7 +49,7 @@ BASIS_OPTIONS = {
 class Live:
     """The filters of a fit, in their state after the newest trial."""
 
-    adaptive: Model
+    adaptive: AdaptiveModel
     published: Model | None
     position: float  # of that trial
     pace: float  # the usual distance between trials
@@ -73,7 +73,7 @@ class KalmanSmoother(Estimator):
 
     Parameters
     ----------
-    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     order : str | None
         None follows the events' times. A metadata column orders the trials by its values.

@@ -13,7 +13,8 @@ from .._files.records import restore, save
 from .._io.components import Component, as_list
 from .._io.tables import stack_tables
 from .._messages import hold_warnings, html_table, reporting, run_all, warn
-from .._results.methods import paragraph
+from .._results.event_types import report_pooling
+from .._results.methods import describe_design, paragraph
 from .._results.neighbours import describe_overlap
 from .._results.study import StudyResults, report_references
 from .._results.subjects import study_effects
@@ -153,6 +154,8 @@ class Study:
             [labelled(table, label) for label, (_, table) in results.items()]
         )
         report_references({label: x._all_results()[0] for label, x in self._models.items()})
+        if estimator.design is None and estimator.by is None:
+            report_pooling([model._results() for model in self._models.values()])
         return self
 
     @property
@@ -202,6 +205,7 @@ class Study:
         fits = [results for model in self._models.values() for results in model._all_results()]
         citation, options = self.estimator._CITATION, self.estimator._method_options()
         text = paragraph(citation, options, fits, self.components_, self.summary(), scope)
+        text += describe_design(self.estimator.design)
         text += describe_overlap([model._overlap for model in self._models.values()])
         if self.pool and any(c.contrast and c.template is None for c in self.components_):
             text += " The other recordings' difference waves were a prior for each one's filter."

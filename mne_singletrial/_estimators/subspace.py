@@ -27,7 +27,7 @@ class SubspaceRegularization(Estimator):
 
     Parameters
     ----------
-    components, picks, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
+    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
         See :class:`Estimator`.
     alpha : float | "gcv" | None
         The pull toward the subspace, on the paper's scale (10 µV of background at

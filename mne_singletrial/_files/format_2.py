@@ -2,15 +2,24 @@
 
 from typing import Any
 
+import numpy as np
+
 from . import schema
 from .values import BUILDERS
 
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
 ADDED: dict[str, dict[str, Any]] = {
     "peak": {"waveforms": None, "residuals": None, "overlap_errors": None},
+    "fit": {"lost_variance": {}},
+    "moments": {"predicted": 0.0, "lost_variance": 0.0},
+    "plan": {"design": None},
+    "channel models": {"effects": [], "effects_at_targets": None},
+    "detector": {"predicted_size": None},
+    "residual model": {"effects": None},
+    "peak readout": {"effects": None},
 }
 for estimator in "dvca", "gmm noise", "kalman smoother", "subspace regularization":
-    ADDED[estimator] = {"overlap": None, "fitted_overlap": None}
+    ADDED[estimator] = {"design": None, "overlap": None, "fitted_overlap": None}
 
 
 def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: Any) -> Any:
@@ -30,6 +39,8 @@ def make(kind: str, /, **items: Any) -> Any:
     """Make one of the package's records from its fields in format 2."""
     if kind == "pooled fit":
         return pooled_fit(**items)
+    if kind == "source prior":  # a design of no columns
+        items |= {"effects": np.zeros((0, len(items["mean"]))), "relevance": np.zeros((0, 2))}
     return schema.make(kind, **items | ADDED.get(kind, {}))
 
 

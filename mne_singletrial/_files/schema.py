@@ -32,7 +32,7 @@ class Kind:
 
 
 OPTIONS = (
-    "components picks by overlap variant refine_noise h_freq n_jobs verbose fitted=_state "
+    "components picks design by overlap variant refine_noise h_freq n_jobs verbose fitted=_state "
     "fitted_overlap=_overlap"
 )
 KINDS = {
@@ -81,7 +81,14 @@ KINDS = {
         "target grid peak factor significance traces given_noise",
     ),
     "fit": Kind(
-        "A plan and its models", "_estimators.flow.Fit", "plan adaptive published given_noise"
+        "A plan and its models",
+        "_estimators.flow.Fit",
+        "plan adaptive published given_noise lost_variance=lost",
+    ),
+    "lost variance": Kind(
+        "The variance between event types that the estimates lack",
+        "_results.event_types.LostVariance",
+        "latency amplitude",
     ),
     "live filter": Kind(
         "The Kalman filter after the newest trial",
@@ -97,7 +104,7 @@ KINDS = {
     "moments": Kind(
         "The posterior of a number in each trial",
         "_core.problem.Moments",
-        "mean variance shared_variance=shared linear",
+        "mean variance shared_variance=shared linear predicted lost_variance=lost",
     ),
     "linear part": Kind(
         "The part of a number that is linear in the parameters",
@@ -117,7 +124,7 @@ KINDS = {
         "What was settled before the fit",
         "_planning.plan.Plan",
         "frame output_frame=output info components targets significance=levels origins "
-        "channel_moments=moments fingerprints=keys",
+        "channel_moments=moments fingerprints=keys design",
     ),
     "design": Kind(
         "A formula, and how its columns are coded",
@@ -193,12 +200,23 @@ KINDS = {
     "channel models": Kind(
         "A prior for each channel",
         "_core.linear.channelwise.Channelwise",
-        "blocks at_targets=probe moving_peaks=moving detectors targets grid baseline",
+        "blocks at_targets=probe moving_peaks=moving effects effects_at_targets=probe_effects "
+        "detectors targets grid baseline",
     ),
     "detector": Kind(
         "A peak's matched filter at its channel",
         "_core.linear.detector.Detector",
-        "centre width snr p noise delays=shifts filters energies share",
+        "centre width snr p noise delays=shifts filters energies share predicted_size=size",
+    ),
+    "predicted size": Kind(
+        "A peak's size under a design",
+        "_core.linear.detector.PredictedSize",
+        "mean slopes variances",
+    ),
+    "effect waves": Kind(
+        "What each column of a design adds to the mean response",
+        "_core.design.EffectWaves",
+        "waves terms errors average noise",
     ),
     "moving peak": Kind(
         "A peak that jitters by more than its width",
@@ -237,7 +255,7 @@ KINDS = {
     "source prior": Kind(
         "The distribution of delays and gains",
         "_core.dvca.model.Prior",
-        "mean covariance overdispersion",
+        "mean covariance overdispersion effects relevance",
     ),
     "sites": Kind(
         "The fitted trials' Gaussian factors",
@@ -245,13 +263,13 @@ KINDS = {
         "precision shift excess_variance phases power",
     ),
     "residual model": Kind(
-        "What the sources leave", "_core.dvca.model.Residual", "noise remainder power"
+        "What the sources leave", "_core.dvca.model.Residual", "noise remainder power effects"
     ),
     "peak readout": Kind(
         "The sources at a component's channel",
         "_core.dvca.readout.PeakReadout",
         "target detector spectra errors fixed_errors variance members coupling waveshape share snr "
-        "log_odds",
+        "log_odds effects",
     ),
     # Contrasts and templates.
     "filtered model": Kind(

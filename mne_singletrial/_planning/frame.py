@@ -79,7 +79,9 @@ class Frame:
         if not present.all():
             data[:, ~present] = data[:, clean].sum(axis=1, keepdims=True) / max(clean.sum(), 1)
         positions, none = recording.events[:, 0].astype(float), np.zeros((len(recording), 1))
-        return Trials(data, present, clean, positions, fingerprints(data), none, none[:, :0])
+        return Trials(
+            data, present, clean, positions, fingerprints(data), none, none[:, :0], none[:, :0]
+        )
 
     def widen(self, most: float) -> Frame:
         """Widen the band to the 128 Hz of the papers' data, if length and ``most`` hertz allow."""

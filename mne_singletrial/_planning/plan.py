@@ -13,6 +13,7 @@ from .._core.noise.background import span, spatial_moments
 from .._core.problem import Problem, Target, Trials
 from .._io.channels import indices, measure_unit, pick_names
 from .._io.components import Component, as_list, check_components
+from .._io.design import Design
 from .._io.recording import Recording
 from .._messages import warn
 from .designs import Waves, find_origins, make_target, placed, read_delays, read_labels
@@ -40,6 +41,7 @@ class Plan:
     origins: dict[str, float]  # see `find_origins`
     moments: Array  # (n_channels, n_channels), of the clean trials
     keys: Array  # their fingerprints
+    design: Design | None
 
     @property
     def span(self) -> Array:
@@ -62,7 +64,8 @@ class Plan:
                 data[0].size * (trials.clean.any() or shown.sum() >= MIN_TRIALS),
             )
             check_space(self.info, self.moments, recording.info, data, n_samples)
-        return replace(trials, delays=read_delays(self.components, recording, self.origins))
+        delays = read_delays(self.components, recording, self.origins)
+        return replace(trials, delays=delays, design=design_matrix(self.design, recording))
 
     def narrow(self, trials: Trials) -> Trials:
         """Bring trials from the output's grid to the adaptive model's."""
@@ -74,7 +77,9 @@ class Plan:
         """Pose the clean ones of ``trials``, which are on ``frame``, to the mathematics."""
         clean = trials.select(trials.clean)
         noise = background(noise_cov, recording, frame, clean.data, refine)
-        return Problem(clean, noise, frame.grid, list(self.targets.values()), frame.grid_baseline)
+        targets = list(self.targets.values())
+        terms = self.design.terms if self.design else np.zeros(0, int)
+        return Problem(clean, noise, frame.grid, targets, frame.grid_baseline, terms)
 
     def pooled(
         self, waves: dict[str, list[Waves | None]]
@@ -110,6 +115,13 @@ class Plan:
         return self.scale(name) * self.unit(name)[1]
 
 
+def design_matrix(design: Design | None, recording: Recording) -> Array:
+    """Return `Trials.design`."""
+    if design is None:
+        return np.zeros((len(recording), 0))
+    return design.matrix(recording.table)
+
+
 def screen(
     recording: Recording, picked: list[str], components: list[Component]
 ) -> tuple[Survey, Screening]:
@@ -137,8 +149,12 @@ def settle(
     h_freq: float | None = None,
     most: float = np.inf,
     wider: bool = False,
+    predictors: Any = None,
 ) -> tuple[Plan, Trials]:
-    """Plan a fit of up to ``most`` hertz, and read its trials. The output may be ``wider``."""
+    """Plan a fit of up to ``most`` hertz, and read its trials.
+
+    The output's band may be ``wider`` than the model's. ``predictors`` is the option ``design``.
+    """
     picked = pick_names(recording.info, picks)
     given = as_list([] if components is None else components)
     origins = find_origins(given, recording)
@@ -165,7 +181,7 @@ def settle(
             "where the response is, pass `components`."
         )
     completed, targets, clean = [], {}, replace(clean, data=data)
-    labels: list[Array] = []
+    target_labels = []
     for component in given:
         timed = np.isfinite(trials.delays[:, [None, *origins].index(component.lock)])
         own = read_labels(component, recording, trials.clean & timed)
@@ -174,7 +190,8 @@ def settle(
         )
         completed.append(component)
         if target:
-            targets[component.name], labels = target, [*labels, own]
+            targets[component.name] = target
+            target_labels.append(own)
     levels = {
         c.name: (CONTRAST_SIGNIFICANCE if c.contrast else SIGNIFICANCE)
         / (1 if c.ch_name else len(names))
@@ -182,5 +199,11 @@ def settle(
         for c in given
     }
     info = mne.pick_info(recording.info, indices(recording.ch_names, names))
-    plan = Plan(frame, output, info, completed, targets, levels, origins, moments, clean.keys)
-    return plan, replace(trials, labels=np.reshape(labels, (-1, len(recording))).T)
+    design = None
+    if predictors is not None:
+        design = Design.fit(predictors, recording.table, trials.clean)
+    plan = Plan(
+        frame, output, info, completed, targets, levels, origins, moments, clean.keys, design
+    )
+    labels = np.reshape(target_labels, (-1, len(recording))).T
+    return plan, replace(trials, labels=labels, design=design_matrix(design, recording))

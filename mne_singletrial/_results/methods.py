@@ -69,6 +69,18 @@ def define(component: Component, rows: pd.DataFrame, n_trials: int) -> str:
     )
 
 
+def describe_design(design: object) -> str:
+    """Return the sentence on the option ``design``, which is empty without one."""
+    if design is None:
+        return ""
+    formula = " + ".join(map(str, design)) if isinstance(design, list | tuple) else design
+    return (
+        f" The mean response was a function of the predictors {formula}, and each trial was drawn "
+        "toward the response that its own predictors gave. Spreads and reliabilities refer to the "
+        "variation that these predictors left."
+    )
+
+
 def paragraph(
     citation: Citation,
     options: Mapping[str, object],

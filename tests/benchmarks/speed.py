@@ -86,7 +86,7 @@ def kalman():
     """The published random walk on 64 channels, 200 trials and 126 samples."""
     data = 1e5 * np.ascontiguousarray(study(200, 125)[0].get_data().swapaxes(0, 1))
     basis, every = fir_basis(Grid(0, 1 / 125, 126), 20), np.ones(200, bool)
-    trials = Trials(data, every, every, *4 * [np.arange(200.0)])
+    trials = Trials(data, every, every, *5 * [np.arange(200.0)])
     q, r = np.linalg.qr(basis.T)
 
     def ours():

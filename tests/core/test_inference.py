@@ -8,8 +8,9 @@ from support import assert_close
 from mne_singletrial._core.bases import Grid, gaussians
 from mne_singletrial._core.dvca.e_step import Expectations, Scores, e_step
 from mne_singletrial._core.dvca.initialize import initial_sources
-from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps, update_prior
+from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps
 from mne_singletrial._core.dvca.model import Prior, Sites, overlap
+from mne_singletrial._core.dvca.prior_step import update_prior
 from mne_singletrial._core.fourier import FFTGrid
 from mne_singletrial._core.noise.autoregression import Noise
 from mne_singletrial._core.response.atoms import Atoms
@@ -25,6 +26,17 @@ SOURCES = FFT.gaussians(CENTRES, WIDTHS)[..., None] * MAPS
 
 def waves(index, delays, times=GRID.times):
     return MAPS[index][:, None, None] * gaussians(times, CENTRES[index] + delays, WIDTHS[index])
+
+
+def make_prior(covariance, n_columns=0):
+    n_sources = len(covariance) // 2
+    return Prior(
+        mean=np.tile([0.0, 1], n_sources),
+        covariance=covariance,
+        overdispersion=np.ones(n_sources),
+        effects=np.zeros((n_columns, 2 * n_sources)),
+        relevance=np.ones((n_columns, 2)),
+    )
 
 
 def weigh(data):
@@ -68,7 +80,7 @@ def summed(data, precision, times, covariance):
 def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
     rng, sd = np.random.default_rng(0), np.array([0.02, 0.3, 0.03, 0.3])
     covariance = sd * np.kron(linalg.toeplitz([1, together]), np.eye(2)) * sd[:, None]
-    prior = Prior(mean=np.array([0.0, 1, 0, 1]), covariance=covariance, overdispersion=np.ones(2))
+    prior = make_prior(covariance)
     true = rng.multivariate_normal(prior.mean, covariance, 60)
     noise = rng.normal(size=(2, 60, 64)) @ np.linalg.cholesky(NOISE.covariance(64)).swapaxes(1, 2)
     data = noise + sum(true[:, 2 * i + 1, None] * waves(i, true[:, 2 * i]) for i in (0, 1))
@@ -115,9 +127,7 @@ def test_the_prior_reaches_its_optimum():
     rng, true = np.random.default_rng(0), np.array([[4e-4, 0.003], [0.003, 0.09]])
     noise, none = np.array([9e-4, 0.1]), np.zeros(0)
     seen = rng.multivariate_normal([0, 1], true + np.diag(noise), 20_000)
-    prior = expected = Prior(
-        mean=np.array([0.0, 1]), covariance=np.diag([1e-3, 0.2]), overdispersion=np.ones(1)
-    )
+    prior = expected = make_prior(np.diag([1e-3, 0.2]))
     sites = Sites(
         precision=np.tile(1 / noise, (20_000, 1)),
         shift=seen / noise,
@@ -130,7 +140,7 @@ def test_the_prior_reaches_its_optimum():
         found = Expectations(
             sites=sites, means=means, covariances=covariances, products=none, moments=none
         )
-        prior = update_prior(prior, expected, found, np.ones(1))
+        prior = update_prior(prior, expected, found, np.zeros((20_000, 0)), np.zeros(0, int))
     assert_close(prior.covariance / (np.cov(seen.T) - np.diag(noise)), np.ones((2, 2)), 0.05)
 
 

@@ -80,7 +80,7 @@ def test_published_equals_statsmodels(smooth, pole):
     )
     root = np.linalg.cholesky(noise)[None] if pole else None
     model = PublishedWalk(basis, 0.1, None, smooth, np.zeros((1, 1, 40)), root)
-    ours = model.estimate(Trials(data, every, every, *4 * [np.arange(21.0)]))
+    ours = model.estimate(Trials(data, every, every, *5 * [np.arange(21.0)]))
     assert_close(
         ours.data[0], (result.smoothed_state if smooth else result.filtered_state).T @ basis, 1e-5
     )

@@ -65,9 +65,10 @@ def test_smoothing_in_stretches_is_as_good_as_at_once(monkeypatch):
     )
     trials = red_noise((8, 50, 400))
     arguments = truth + trials.mean(axis=1), noise.fit_noise(trials, 400), 50
-    fast, error = smoothing.smooth_average(*arguments)
+    denoised = smoothing.denoise(*arguments)
+    fast, error = denoised.mean, denoised.error
     monkeypatch.setattr(smoothing, "DENSE", 400)
-    dense = smoothing.smooth_average(*arguments)[0]
+    dense = smoothing.denoise(*arguments).mean
     errors = [(x - truth).std(axis=1).mean() for x in (fast, dense, arguments[0])]
     assert errors[0] < min(1.25 * errors[1], 0.75 * errors[2])
     monkeypatch.undo()

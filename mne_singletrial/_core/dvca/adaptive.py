@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import Array
 from ..bases import advance
-from ..linear.detector import probe
+from ..linear.probe import fit_probe
 from ..noise.background import mix
 from ..noise.whitening import channel_basis
 from ..problem import Estimate, Problem, Trials
@@ -44,49 +44,67 @@ class Decomposition:
         """Give a target's time course in a typical trial, with a peak of 1."""
         return self.parameters.fft.at(self.readouts[index].waveshape, times)
 
+    def predict(self, design: Array, delays: Array) -> Array:
+        """Return the mean response (n_channels, n_rows, n_times) at rows of `Trials` arrays."""
+        model, residual = self.parameters, self.parameters.residual
+        events = model.fft.event_phases(delays)[:, model.clocks]
+        phases = Sites.empty(model.prior.of_trials(design), model.fft, events).phases
+        signal = model.fft.superpose(model.sources, phases) + residual.remainder.mean[:, None]
+        if residual.effects:
+            signal += design @ mix(residual.noise.whitener, residual.effects.waves)
+        return mix(residual.noise.colourer, signal)
+
     def infer(self, trials: Trials) -> tuple[Sites, dict[int, Array]]:
-        """Give the sites and each target's log odds. Only new trials need inference."""
-        model, seen = self.parameters, trials.find(self.keys)
-        events = model.fft.event_phases(trials.delays)[:, model.clocks]
-        sites = Sites.empty(model.prior, model.fft, events).recall(self.sites, seen)
-        log_odds = {index: x.log_odds[seen] for index, x in self.readouts.items()}
-        if (seen < 0).any():
-            fft, noise = model.fft, model.residual.noise
-            white = mix(noise.whitener, trials.data)
-            for _ in range(2):  # the padding and the weights need a first estimate
-                left = white - fft.superpose(model.sources, sites.phases)
-                weights = model.residual.posterior(left, trials.present).weights[0, :, 0]
-                observations = Observations.of(fft, noise.temporal, left, weights, trials.delays)
-                observations = observations.plus(model.sources, sites.phases)
-                scores = Scores.of(observations, fft, model.sources, model.clocks)
-                for _ in range(NEW_STEPS // 2):
-                    sites = propagate(sites, model.prior, scores)[0].recall(self.sites, seen)
-            for index, readout in self.readouts.items():
-                log_odds[index][seen < 0] = readout.detect(scores, sites.phases, model.prior)[
-                    seen < 0
-                ]
+        """Return the sites and each target's log odds. Only new trials need inference."""
+        model, places = self.parameters, trials.find(self.keys)
+        fft, residual, new = model.fft, model.residual, places < 0
+        prior = model.prior.of_trials(trials.design)
+        events = fft.event_phases(trials.delays)[:, model.clocks]
+        sites = Sites.empty(prior, fft, events).recall(self.sites, places)
+        log_odds = {index: x.log_odds[places] for index, x in self.readouts.items()}
+        if not new.any():
+            return sites, log_odds
+
+        white = mix(residual.noise.whitener, trials.data)
+        for _ in range(2):  # the padding and the weights need a first estimate
+            left = white - fft.superpose(model.sources, sites.phases)
+            weights = residual.posterior(left, trials)[0].weights[0, :, 0]
+            observations = Observations.of(fft, residual.noise.temporal, left, weights, trials)
+            observations = observations.plus(model.sources, sites.phases)
+            scores = Scores.of(observations, fft, model.sources, model.clocks)
+            for _ in range(NEW_STEPS // 2):
+                sites = propagate(sites, prior, scores)[0].recall(self.sites, places)
+        for index, readout in self.readouts.items():
+            detected = readout.detect(scores, sites.phases, model.prior, trials.design)
+            log_odds[index][new] = detected[new]
         return sites, log_odds
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and the posterior of each target."""
-        model, (sites, log_odds) = self.parameters, self.infer(trials)
-        noise = model.residual.noise
+        model = self.parameters
+        noise, prior = model.residual.noise, model.prior.of_trials(trials.design)
+        sites, log_odds = self.infer(trials)
         signal = model.fft.superpose(model.sources, sites.phases)
-        remainder = model.residual.posterior(
-            mix(noise.whitener, trials.data) - signal, trials.present
-        )
+        left = mix(noise.whitener, trials.data) - signal
+        remainder, predicted = model.residual.posterior(left, trials)
+        signal += predicted
+        signal += remainder.estimate
         posterior = TrialPosterior(
             trials=trials,
+            prior=prior,
             phases=sites.phases,
-            means=sites.joint(model.prior)[0],
-            covariances=sites.covariance(model.prior, model.information),
+            means=sites.joint(prior)[0],
+            covariances=sites.covariance(prior, model.information),
             remainder=remainder,
-            signal=signal + remainder.estimate,
+            predicted=predicted,
+            signal=signal,
         )
-        estimate = Estimate(mix(noise.colourer, posterior.signal))
+        estimate = Estimate(mix(noise.colourer, signal))
         for index, readout in self.readouts.items():
-            peak, latency, estimate.waves[index] = readout.read(model, posterior, log_odds[index])
-            estimate.peaks[index], estimate.points[index] = peak, (latency, peak.amplitude.mean)
+            peak, latency, wave = readout.read(model, posterior, log_odds[index])
+            estimate.peaks[index] = peak
+            estimate.points[index] = latency, peak.amplitude.mean
+            estimate.waves[index] = wave
         return estimate
 
 
@@ -117,18 +135,22 @@ def fit_decomposition(
         if target.clock:
             trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
     peaks = [index for index, target in enumerate(targets) if not target.is_matched]
-    channels, detectors = probe(problem, traces, detailed=True) if peaks else (None, [])
+    probe = fit_probe(problem, traces, detailed=True)
+    detectors = probe.detectors
+    channels = probe.model.unshrunk(traces, trials.design, probe.unshrinking)
     pairs = [(targets[i], detectors[i]) for i in peaks]
     chosen, places = distinct([target for target, _ in pairs], coincide(pairs))
     start = initialize(problem, basis, pairs := [pairs[i] for i in chosen])
 
     named, early, gain = start.named, min(max_iter, EARLY), 1.0
-    fit, history = expectation_maximisation(start.seen, start.sources, named, None, early, tol)
+    fit, history = expectation_maximisation(
+        start.seen, start.sources, named, problem.terms, None, early, tol
+    )
     for step in progress(range(2)):
         if not step or gain > SETTLED:
             start, energy = restart(problem, basis, start, fit, gain), np.sum(fit.sizes**2)
             fit, history = expectation_maximisation(
-                start.seen, start.sources, named, fit, max_iter, tol
+                start.seen, start.sources, named, problem.terms, fit, max_iter, tol
             )
             gain = np.sum(fit.sizes**2) / (energy + 1e-300)
 
@@ -143,17 +165,23 @@ def fit_decomposition(
         clocks=sources.places.clocks,
         prior=fit.prior,
         information=fit.scores.information(fit.found.products),
-        residual=update_remainder(start.residual, problem, sources.fft, spectra, sites.phases),
+        residual=update_remainder(
+            start.residual,
+            problem,
+            sources.fft,
+            spectra,
+            sites.phases,
+            probe.unshrinking.spread(problem.rows),
+        ),
         baseline=problem.baseline,
     )
     readouts = {}
     for index, place in zip(peaks, places, strict=True):
-        assert channels
         source, others = claims[place]
         if targets[index].amplitude != "peak":  # a measure of all that is in the window
             others = others[:0]
-        alone = targets[index], detectors[index], channels.mean_error[index]
-        readouts[index] = fit_readout(*alone, source, others, model, fit)
+        alone = targets[index], detectors[index], channels.pick(index)
+        readouts[index] = fit_readout(*alone, source, others, model, fit, trials.design)
     return Decomposition(
         parameters=model,
         keys=trials.keys,

@@ -50,14 +50,24 @@ class Scores:
         energy = self.overlap[:, index, index].real.sum() * abs(self.events[0, index])
         return self.weights * match * self.events[:, index].conj(), self.weights * energy
 
-    def together(self, members: Array, phases: Array, prior: Prior) -> Likelihood:
-        """Score the masked sources as one, at delays of up to three times their jitter."""
+    def together(self, members: Array, phases: Array, prior: Prior, design: Array) -> Likelihood:
+        """Score the masked sources as one, about the delay and size that a trial's prior expects.
+
+        The delays reach three times their jitter.
+        """
         typical = (members * self.fft.phases(prior.mean[::2])).conj()[:, None]
-        match = (typical @ (self.match - self.overlap @ (phases * ~members[:, None])))[:, 0]
-        event, delays = self.events[:, members.argmax()], 3 * prior.jitter[members].mean() * NODES
-        energy = (typical @ self.overlap @ typical.conj().swapaxes(1, 2)).real.sum() * abs(event[0])
+        without_others = self.match - self.overlap @ (phases * ~members[:, None])
+        match = (typical @ without_others)[:, 0]
+        energy = (typical @ self.overlap @ typical.conj().mT).real.sum()
+
+        changes = np.nan_to_num(design) @ prior.effects
+        shifts, growth = changes.reshape(len(design), -1, 2)[:, members].mean(axis=1).T
+        event = self.events[:, members.argmax()] * self.fft.phases(shifts)
+        delays = 3 * prior.jitter[members].mean() * NODES
         score = ((match * event.conj()).T @ self.fft.phases(-delays)).real
-        return Likelihood(delays, self.weights[:, None] * score, (self.weights * energy)[:, None])
+        weights = self.weights[:, None]
+        likelihood = Likelihood(delays, weights * score, weights * energy * abs(event[:1].T))
+        return likelihood.scaled(np.maximum(1 + growth, 0))
 
     def information(self, products: Array) -> Array:
         """Give the Fisher information of a typical trial of unit weight; see `Expectations`."""
@@ -164,7 +174,7 @@ def propagate(sites: Sites, prior: Prior, scores: Scores) -> tuple[Sites, Array]
         log_evidence += log_partition(cavity_mean, invert(cavity), cavity)
 
     precision = np.linalg.inv(prior.covariance)
-    joint = precision + new.precision[..., None] * np.eye(len(precision))
+    joint = precision + new.precision[..., None] * np.eye(means.shape[1])
     log_evidence += log_partition(means, covariances, joint)
     log_evidence -= log_partition(prior.mean, prior.covariance, precision)
     # Each pair's overlap has been taken off for both of its sources.

@@ -1,13 +1,14 @@
 """The loop: M and E steps in turn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import Array
 from .e_step import Expectations, Scores, e_step
-from .m_step import Statistics, overdispersion, update_prior, update_sources
+from .m_step import Statistics, overdispersion, update_sources
 from .model import Observations, Prior, Sites, Sources
+from .prior_step import update_prior
 
 PATIENCE = 15  # iterations, after which the E steps shorten, so that no trial hops between modes
 
@@ -47,16 +48,19 @@ def expectation_maximisation(
     seen: Observations,
     sources: Sources,
     named: Array,
+    terms: Array,
     start: Solution | None,
     max_iter: int,
     tol: float,
 ) -> tuple[Solution, History]:
     """Iterate, from the prior and the sites of ``start``, until the ``named`` sources settle."""
     fft, clocks = sources.fft, sources.places.clocks
-    expected = Prior.expected(sources.places, named)
+    expected = Prior.expected(sources.places, named, len(terms))
     prior = start.prior if start else expected
     sites = start.found.sites if start else Sites.empty(prior, fft, seen.events[:, clocks])
-    found = Expectations.of(sites, *sites.joint(prior), seen.weights, fft.omega)
+    found = Expectations.of(
+        sites, *sites.joint(prior.of_trials(seen.design)), seen.weights, fft.omega
+    )
     last, history = None, History([], [])
     for step in range(max_iter):
         statistics = Statistics.of(seen, found)
@@ -65,8 +69,10 @@ def expectation_maximisation(
         own = sources.leverage(seen.precision) @ found.sites.phases
         scores = Scores.of(seen, fft, sources.spectra, clocks, own)
         length = 1 if step < PATIENCE else PATIENCE / (PATIENCE + step)
-        found, log_evidence = e_step(found, prior, scores, length)
-        prior = update_prior(prior, expected, found, overdispersion(prior, scores, found, clocks))
+        found, log_evidence = e_step(found, prior.of_trials(seen.design), scores, length)
+        excess = overdispersion(prior, scores, found, clocks)
+        prior = update_prior(prior, expected, found, seen.design, terms)
+        prior = replace(prior, overdispersion=excess)
 
         fit = Solution(
             sources=sources, prior=prior, found=found, scores=scores, statistics=statistics

@@ -7,22 +7,22 @@ from scipy import linalg
 
 from .. import Array
 from ..bases import window_mask
+from ..design import fit_effects, residualize, without_errors
 from ..fourier import FFTGrid
 from ..linear.directions import own_directions
 from ..linear.prior import Subspace, add_own_shapes, learn
+from ..linear.probe import Unshrinking
 from ..noise.background import deviations, mix
 from ..noise.whitening import NoiseModel
 from ..problem import Problem, Target
 from ..response.atoms import NO_ATOMS, Atoms, MapPosterior, initial_variances
-from ..response.smoothing import smooth_average
+from ..response.smoothing import denoise, unshrink
 from .e_step import Expectations, Scores
 from .model import Observations, Prior, Residual, Sources
 
-PRIOR_TRIALS, SD_TRIALS = 10, 2  # the trials that the expected correlations, and SDs, count for
 CARRIES = 4  # widths, within which a source carries atoms along
 SCALES = 5  # the factor by which they may be narrower or wider than it
 FADED = 0.03  # the share of an atom's prior that the data must determine, over all channels
-SLOW_WAVE = 0.25  # its prior SD at a measured channel, relative to the sources there
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,9 +134,7 @@ def with_details(
         # On this scale, its noise is that of a plain average.
         scale = np.sqrt(count[index] * statistics.products[:, index, index].real + 1e-300)
         aligned = fft.inverse(power * left @ row / scale)[None]
-        found = smooth_average(
-            aligned, noise.at(target.row[None]), count[index], 1.0, detailed=True
-        )[0]
+        found = denoise(aligned, noise.at(target.row[None]), count[index], 1.0, detailed=True).mean
         found *= window_mask(fft.grid.times, np.array([target.window]))
         spectra[:, index] += fft.transform(found) * power * row / (power @ row**2)[:, None]
     return spectra
@@ -161,30 +159,6 @@ def overdispersion(prior: Prior, scores: Scores, found: Expectations, clocks: Ar
     return np.maximum(real / (count * modelled + 1e-300), 1)
 
 
-def update_prior(
-    prior: Prior, expected: Prior, found: Expectations, overdispersion: Array
-) -> Prior:
-    """Step toward the most probable prior, from the trials' posterior moments (Eq. 15).
-
-    In units of the present prior, the scatter that is seen and that which it predicts are equal
-    at the optimum, and their ratio is a far longer step than that of plain EM.
-    """
-    means, covariances = found.means, found.covariances
-    root, centre = np.linalg.cholesky(prior.covariance), means.mean(axis=0)
-    white, errors, eye = np.linalg.inv(root), means - centre, np.eye(len(centre))
-    ratio = np.diag(prior.covariance) / np.diag(expected.covariance)
-    sd = np.sqrt(ratio + (1 - ratio) * SD_TRIALS / PRIOR_TRIALS)
-    scatter = errors.T @ errors + PRIOR_TRIALS * sd * expected.covariance * sd[:, None]
-    predicted = (len(means) + PRIOR_TRIALS) * eye - white @ covariances.sum(axis=0) @ white.T
-    # Equal parts added to both keep the fixed point and damp the step.
-    values, vectors = np.linalg.eigh(predicted)
-    damping = 0.03 * len(means) + 1 + np.maximum(-2 * values, 0)
-    step = root @ (vectors / np.sqrt(values + damping) @ vectors.T)
-    covariance = step @ (white @ scatter @ white.T + vectors * damping @ vectors.T) @ step.T
-    centre[1::2] = 1  # the sources carry the scale
-    return Prior(mean=centre, covariance=covariance, overdispersion=overdispersion)
-
-
 def fit_residual(
     problem: Problem,
     fft: FFTGrid,
@@ -200,8 +174,9 @@ def fit_residual(
     shapes to look for.
     """
     background, average = problem.background, residuals.mean(axis=1)
+    design, centred = problem.trials.design, deviations(residuals)
     noise, white = NoiseModel.fit(
-        background, basis, deviations(residuals), interference, posterior_sd
+        background, basis, residualize(centred, design), interference, posterior_sd
     )
     none, mean = white[:, :0].copy(), noise.whitener @ average
     remainder = Subspace(mean, np.zeros(0), noise.temporal, none, none, none[..., 0])
@@ -216,29 +191,52 @@ def fit_residual(
         remainder=remainder,
         power=min(power.mean(), white.shape[2] - 1) if background.refine else None,
     )
+    if design.size:  # the sources are to see what the design explains
+        white = mix(noise.whitener, centred)
     white /= np.sqrt(unbiased)
     if posterior_sd is not None:
         white += mean[:, None]
     weights = residual.weights(power / unbiased)[:, 0]
-    return residual, Observations.of(fft, remainder.noise, white, weights, problem.trials.delays)
+    return residual, Observations.of(fft, remainder.noise, white, weights, problem.trials)
 
 
 def update_remainder(
-    residual: Residual, problem: Problem, fft: FFTGrid, spectra: Array, phases: Array
+    residual: Residual,
+    problem: Problem,
+    fft: FFTGrid,
+    spectra: Array,
+    phases: Array,
+    unshrinking: Unshrinking,
 ) -> Residual:
-    """Fit the remainder to what the finished sources leave. Its mean is what stands out there."""
-    data, noise, remainder = problem.trials.data, residual.noise, residual.remainder
-    average = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
-    left, own_noise = data.mean(axis=1) - average, noise.at(np.eye(len(data)))
-    # The noise is strongest where it is slow, and would hide the slow wave under a measured peak.
-    slow = np.c_[problem.rows.any(axis=0)] * (SLOW_WAVE * average) ** 2
-    mean = smooth_average(left, own_noise, data.shape[1], detailed=True, slow=slow)[0]
-    if len(some := np.flatnonzero(remainder.axes.any(axis=(1, 2)))):
-        white = mix(noise.whitener[some], data) - fft.superpose(spectra[..., some], phases)
-        mask, white = window_mask(fft.grid.times, problem.windows).sum(axis=0), deviations(white)
-        own, none = remainder.pick(some), remainder.axes[:, :0]
+    """Fit the remainder to what the finished sources leave.
+
+    Its mean and a design's effects are what stands out there, and at a measured channel all of it.
+    """
+    data, design = problem.trials.data, problem.trials.design
+    noise, remainder = residual.noise, residual.remainder
+    n_channels, n_trials, _ = data.shape
+    channel_noise = noise.at(np.eye(n_channels))
+    sources = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
+    average = data.mean(axis=1) - sources
+    denoised = denoise(average, channel_noise, n_trials, detailed=True)
+    mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.widths).mean
+
+    effects = None
+    if design.size:
+        left = data - fft.superpose(spectra @ noise.colourer.T, phases)
+        effects = fit_effects(left, design, problem.terms, channel_noise)
+        effects = effects.unshrunk(left, design, unshrinking.widths, unshrinking.shares)
+        effects = without_errors(effects)
+
+    shaped = np.flatnonzero(remainder.axes.any(axis=(1, 2)))  # channels with shapes of their own
+    if len(shaped):
+        white = mix(noise.whitener[shaped], data) - fft.superpose(spectra[..., shaped], phases)
+        white = residualize(deviations(white), design)
+        mask = window_mask(fft.grid.times, problem.windows).sum(axis=0)
+        own = remainder.pick(shaped)
         own = learn(own, own_directions(own.noise, white, mask), own.noise, white)
-        remainder = replace(remainder, directions=none, axes=none, variances=none[..., 0]).updated(
-            some, own
-        )
-    return replace(residual, remainder=replace(remainder, mean=noise.whitener @ mean))
+        none = remainder.axes[:, :0]
+        remainder = replace(remainder, directions=none, axes=none, variances=none[..., 0])
+        remainder = remainder.updated(shaped, own)
+    remainder = replace(remainder, mean=noise.whitener @ mean)
+    return replace(residual, remainder=remainder, effects=effects)

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
+from ..design import EffectWaves, is_known
 from ..fourier import FFTGrid
 from ..linear.prior import Posterior, Subspace
 from ..noise.autoregression import Noise
-from ..noise.background import trial_weights
+from ..noise.background import mix, trial_weights
 from ..noise.whitening import NoiseModel
+from ..problem import Trials
 from ..response.atoms import Atoms, MapPosterior
 from ..response.latency import GAIN_SD
 
@@ -27,12 +29,14 @@ LOOSE = 0.5  # the correlation that is left between the sources of two named com
 class Prior:
     """The distribution of delays (s) and gains over trials (Eq. 2)."""
 
-    mean: Array  # (2 * n_sources,)
-    covariance: Array
+    mean: Array  # (2 * n_sources,); after `of_trials`, (n_trials, 2 * n_sources)
+    covariance: Array  # (2 * n_sources, 2 * n_sources); after `of_trials`, perhaps one each
     overdispersion: Array  # (n_sources,), the noise's variance next to each, over its model's
+    effects: Array  # (n_columns, 2 * n_sources), of each column of the design on the mean
+    relevance: Array  # (n_columns, 2), the scale of their prior variance, for delays and gains
 
     @classmethod
-    def expected(cls, atoms: Atoms, named: Array) -> "Prior":
+    def expected(cls, atoms: Atoms, named: Array, n_columns: int) -> "Prior":
         """Expect a smooth warp of time, which the ``named`` sources follow more loosely (Eq. 3)."""
         centres, widths, clocks = atoms.centres, atoms.widths, atoms.clocks
         # A squared-exponential kernel whose length is a multiple of each source's width (Gibbs).
@@ -49,12 +53,31 @@ class Prior:
             root = sd * vectors * np.sqrt(np.maximum(values, own))
             covariance[first::2, first::2] = root @ root.T
         mean = np.tile([0.0, 1.0], len(atoms))
-        return cls(mean=mean, covariance=covariance, overdispersion=np.ones(len(atoms)))
+        return cls(
+            mean=mean,
+            covariance=covariance,
+            overdispersion=np.ones(len(atoms)),
+            effects=np.zeros((n_columns, len(mean))),
+            relevance=np.ones((n_columns, 2)),
+        )
+
+    def of_trials(self, design: Array) -> "Prior":
+        """Return each trial's own prior. Where its predictors are unknown, it may have any."""
+        mean, covariance = self.mean + np.nan_to_num(design) @ self.effects, self.covariance
+        unknown = ~is_known(design)
+        if unknown.any():
+            covariance = covariance + unknown[:, None, None] * (self.effects.T @ self.effects)
+        return replace(self, mean=mean, covariance=covariance)
+
+    @property
+    def variances(self) -> Array:
+        """The diagonal of the covariance."""
+        return np.diagonal(self.covariance, 0, -2, -1)
 
     @property
     def jitter(self) -> Array:
-        """The SDs of the delays."""
-        return np.sqrt(np.diag(self.covariance)[::2])
+        """The SDs of the delays; their largest, if trials have their own priors."""
+        return np.sqrt(np.atleast_2d(self.variances)[:, ::2].max(axis=0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,21 +93,28 @@ class Sites:
     @classmethod
     def empty(cls, prior: Prior, fft: FFTGrid, events: Array) -> "Sites":
         """Give every trial the prior. See `Scores` for ``events``."""
-        blur = fft.phases(prior.mean[::2]) * np.exp(-0.5 * (fft.omega * prior.jitter) ** 2)
-        none = np.zeros((events.shape[2], len(prior.mean)))
+        shape = events.shape[2], prior.mean.shape[-1]
+        mean, variances = (
+            np.broadcast_to(prior.mean, shape),
+            np.broadcast_to(prior.variances, shape),
+        )
+        delays, gains = mean[:, ::2].T, mean[:, 1::2].T
+        blur = np.exp(-0.5 * fft.omega[..., None] ** 2 * variances[:, ::2].T)
         return cls(
-            precision=none,
-            shift=none,
-            excess_variance=none,
-            phases=blur[..., None] * events,
-            power=(1 + np.diag(prior.covariance)[1::2, None]) * abs(events[0]),
+            precision=np.zeros(shape),
+            shift=np.zeros(shape),
+            excess_variance=np.zeros(shape),
+            phases=gains * fft.phases(delays) * blur * events,
+            power=(gains**2 + variances[:, 1::2].T) * abs(events[0]),
         )
 
     def joint(self, prior: Prior) -> tuple[Array, Array]:
         """Combine the factors with the prior, into each trial's mean and covariance (Eq. 7)."""
-        inverse = np.linalg.inv(prior.covariance)
-        covariance = np.linalg.inv(inverse + self.precision[..., None] * np.eye(len(inverse)))
-        return np.vecdot(covariance, (inverse @ prior.mean + self.shift)[:, None]), covariance
+        prior_precision = np.linalg.inv(prior.covariance)
+        site_precision = self.precision[..., None] * np.eye(self.precision.shape[1])
+        covariance = np.linalg.inv(prior_precision + site_precision)
+        shift = np.vecdot(prior_precision, prior.mean[..., None, :]) + self.shift
+        return np.vecdot(covariance, shift[:, None]), covariance
 
     def covariance(self, prior: Prior, information: Array) -> Array:
         """Give the full covariances, in which overlapping sources can trade places (Eq. 11)."""
@@ -158,15 +188,31 @@ class Residual:
     noise: NoiseModel
     remainder: Subspace  # its mean, and the shapes that single trials have of their own
     power: float | None  # see `trial_weights`
+    effects: EffectWaves | None = None  # what a design adds to it, at the recorded channels
 
     def weights(self, power: Array) -> Array:
         """Give each trial's noise precision (Eq. 6), from its whitened power in each channel."""
         return self.noise.efficiency * trial_weights(power.mean(axis=0), self.power)
 
-    def posterior(self, residuals: Array, present: Array) -> Posterior:
-        """Infer the remainder from whitened trials."""
-        scores, power = self.remainder.coordinates(residuals - self.remainder.mean[:, None])
-        return self.remainder.shrink(scores, (present[:, None] * self.weights(power))[None])
+    def predicted(self, residuals: Array, design: Array) -> Array:
+        """Return what a design adds to ``residuals``. Both are whitened over channels."""
+        if self.effects is None:
+            return np.zeros((len(residuals), 1, residuals.shape[2]))
+        added = np.nan_to_num(design) @ mix(self.noise.whitener, self.effects.waves)
+        unknown = ~is_known(design)
+        if unknown.any():
+            recorded = mix(self.noise.colourer, residuals[:, unknown])
+            inferred = self.effects.predict(recorded, design[unknown])
+            added[:, unknown] = mix(self.noise.whitener, inferred)
+        return added
+
+    def posterior(self, residuals: Array, trials: Trials) -> tuple[Posterior, Array]:
+        """Infer the remainder from whitened ``residuals``; also return what is `predicted`."""
+        predicted = self.predicted(residuals, trials.design)
+        expected = self.remainder.mean[:, None] + predicted
+        scores, power = self.remainder.coordinates(residuals - expected)
+        weights = trials.present[:, None] * self.weights(power)
+        return self.remainder.shrink(scores, weights[None]), predicted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,17 +223,19 @@ class Observations:
     precision: Array  # (n_freqs, n_whitened), of the noise
     weights: Array  # (n_trials,), each trial's relative precision (Eq. 6)
     events: Array  # (n_freqs, n_clocks, n_trials), each event's phase factor; 0 with none
+    design: Array  # see `Trials`
 
     @classmethod
     def of(
-        cls, fft: FFTGrid, noise: Noise, residuals: Array, weights: Array, delays: Array
+        cls, fft: FFTGrid, noise: Noise, residuals: Array, weights: Array, trials: Trials
     ) -> "Observations":
         """Weigh ``residuals`` that are white over channels."""
         return cls(
             data=fft.solve(noise, residuals),
             precision=fft.precision(noise),
             weights=weights,
-            events=fft.event_phases(delays),
+            events=fft.event_phases(trials.delays),
+            design=trials.design,
         )
 
     def plus(self, spectra: Array, phases: Array) -> "Observations":

@@ -9,9 +9,11 @@ from scipy import linalg
 
 from .. import Array
 from ..bases import advance, rebase
+from ..design import EffectWaves
 from ..fourier import FFTGrid
 from ..linear.detector import Detector
 from ..linear.prior import Posterior
+from ..linear.probe import LinearModel
 from ..noise.background import mix
 from ..problem import Moments, Peak, Target, Trials
 from ..response.atoms import chance
@@ -46,10 +48,12 @@ class TrialPosterior:
     """The posterior of some trials."""
 
     trials: Trials
+    prior: Prior  # each trial's own
     phases: Array  # see `Sites`
     means: Array  # (n_trials, 2 * n_sources), of delays and gains
     covariances: Array  # (n_trials, 2 * n_sources, 2 * n_sources)
     remainder: Posterior
+    predicted: Array  # see `Residual.predicted`
     signal: Array  # (n_whitened, n_trials, n_times), the sources and the remainder
 
 
@@ -69,11 +73,13 @@ class PeakReadout:
     share: float  # of the trials that hold the peak
     snr: float
     log_odds: Array  # (n_fitted,), see `Peak`
+    effects: EffectWaves | None  # of a design on the channel alone, for their errors
 
-    def detect(self, scores: Scores, phases: Array, prior: Prior) -> Array:
+    def detect(self, scores: Scores, phases: Array, prior: Prior, design: Array) -> Array:
         """Give each trial's log odds of holding the peak."""
-        likelihood = scores.together(self.members, phases, prior)
-        return likelihood.log_odds(0.0, prior.jitter[self.members].mean(), self.share)
+        likelihood = scores.together(self.members, phases, prior, design)
+        log_odds = likelihood.log_odds(0.0, prior.jitter[self.members].mean(), self.share)
+        return self.detector.unless_absent(log_odds, design)
 
     def measure(self, model: Parameters, posterior: TrialPosterior) -> tuple[Measures, Array]:
         """Measure draws of the signal in the window; also give the latency's gradient."""
@@ -101,6 +107,7 @@ class PeakReadout:
         scores, variances = np.hstack(list(rest.scores)), np.hstack(list(rest.variances))
         own, kept = score_draws(axes, scores, variances, len(pairs), target.sign)
         undrawn = np.delete(scores, kept, axis=1) @ np.delete(axes, kept, axis=0)
+        undrawn += mix(row, posterior.predicted) @ read
 
         def draws() -> Iterator[Array]:
             for d, at in enumerate(steps - steps.min()):
@@ -108,10 +115,16 @@ class PeakReadout:
                 yield moving[:, 0] + fixed[d] + undrawn + own[d] @ axes[kept]
 
         own_prior = np.diag(model.residual.remainder.variances.ravel()[kept])
+        all_draws = draws()
+        typical_draws = fft.at((spectra * typical[..., None]).sum(axis=1), times) + fixed
+        if self.effects:
+            to_window = fft.grid.interpolator(times) - model.baseline[:, None] * (target.clock == 0)
+            errors = self.effects.error_draws(0, posterior.trials.design, to_window)
+            all_draws, typical_draws = errors.add_to(all_draws, typical_draws, target.sign)
         measures = Measures.of_draws(
-            draws(),
-            fft.at((spectra * typical[..., None]).sum(axis=1), times) + fixed,
-            np.concatenate([values - prior.mean[pairs], own], axis=2),
+            all_draws,
+            typical_draws,
+            np.concatenate([values - posterior.prior.mean[:, pairs], own], axis=2),
             linalg.block_diag(prior.covariance[np.ix_(pairs, pairs)], own_prior),
             target,
             fft.grid,
@@ -129,7 +142,12 @@ class PeakReadout:
         variance = mix(row**2, rest.variances @ rest.axes**2) + sum(
             (fft.inverse(sources * x * sd[i::2]) ** 2).sum(axis=0) for i, x in enumerate(changes)
         )
-        return Moments(rebase(mix(row, posterior.signal), model.baseline), variance, self.variance)
+        shared = self.variance
+        if self.effects:
+            shared = shared + self.effects.error_variance(
+                0, posterior.trials.design, model.baseline
+            )
+        return Moments(rebase(mix(row, posterior.signal), model.baseline), variance, shared)
 
     def read(
         self, model: Parameters, posterior: TrialPosterior, log_odds: Array
@@ -145,7 +163,7 @@ class PeakReadout:
         read = reader(target, grid, self.detector.width, model.baseline)
 
         # What is not linear in the parameters, as a switch between two peaks, is taken as seen.
-        errors, latency = posterior.means - prior.mean, measures.latency
+        errors, latency = posterior.means - posterior.prior.mean, measures.latency
         evidence = Evidence.of_posterior(errors, posterior.covariances, prior.covariance, gradient)
         nonlinear = latency.mean - latency.mean.mean() - errors @ gradient
         peak = Peak(
@@ -158,6 +176,8 @@ class PeakReadout:
             noise=self.detector.noise.acov[0],
             unshrunk=measures.unshrunk(residuals, self.detector.noise, weights, read),
             evidence=evidence.plus(nonlinear, prior.jitter[self.members].mean()),
+            waveforms=measures.mean,
+            residuals=residuals,
             switching=measures.switching(self.target),
         )
         own = self.members * (model.sources @ (target.row @ model.residual.noise.colourer))
@@ -185,11 +205,12 @@ def at_channel(sources: Sources, row: Array, used: Array) -> tuple[Array, Array]
 def fit_readout(
     target: Target,
     detector: Detector,
-    mean_error: Array,
+    channel: LinearModel,
     index: int,
     others: Array,
     model: Parameters,
     fit: Solution,
+    design: Array,
 ) -> PeakReadout:
     """Prepare to read a target, whose own source is at ``index``, without the ``others``.
 
@@ -197,6 +218,7 @@ def fit_readout(
     ``mean_error`` of the channel's own smoothed average is added to theirs.
     """
     fft, grid, colourer = model.fft, model.fft.grid, model.residual.noise.colourer
+    mean_error = channel.subspace.mean_error[0]
     sources, scores, phases = fit.sources, fit.scores, fit.found.sites.phases
     typical, row = fft.phases(model.prior.mean[::2]), target.row @ colourer
     own, baseline = model.clocks == target.clock, model.baseline * (target.clock == 0)
@@ -229,7 +251,7 @@ def fit_readout(
     both = np.r_[fft.at(moving, times), fixed]
     main = fix_signs(np.linalg.svd(both, full_matrices=False)[2][:N_SHARED]) @ both.T
     main /= np.linalg.norm(main, axis=1, keepdims=True) + 1e-300
-    likelihood = scores.together(members, phases, model.prior)
+    likelihood = scores.together(members, phases, model.prior, design)
     readout = PeakReadout(
         target=target,
         detector=detector,
@@ -243,5 +265,6 @@ def fit_readout(
         share=likelihood.share(0.0, model.prior.jitter[members].mean()),
         snr=float(np.sqrt(np.median(likelihood.energy))),
         log_odds=np.zeros(0),
+        effects=channel.effects,
     )
-    return replace(readout, log_odds=readout.detect(scores, phases, model.prior))
+    return replace(readout, log_odds=readout.detect(scores, phases, model.prior, design))

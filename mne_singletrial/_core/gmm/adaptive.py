@@ -88,6 +88,11 @@ class Mixture:
         """The kinds' means, shape (n_channels, n_kinds, n_times)."""
         return self.subspace.mean[:, None] + self.means @ self.subspace.axes
 
+    @property
+    def mean(self) -> Array:
+        """The mean response over all kinds, shape (n_channels, n_times)."""
+        return (self.shares[:, None] @ self.waveforms)[:, 0]
+
     def memberships(self, scores: Array, weights: Array) -> Array:
         """Give the probability of each kind, shape (n_channels, n_kinds, n_trials)."""
         log_joint = log_density(scores[:, None] - self.means[:, :, None], self.variances, weights)

@@ -77,6 +77,11 @@ class Walk:
     habituation: Habituation
     position: float | None = None  # of the state; None is that of the first trial
 
+    @property
+    def mean(self) -> Array:
+        """The mean response over a run, shape (n_channels, n_times)."""
+        return self.scatter.mean
+
     def posterior(self, trials: Trials) -> Posterior:
         """Track the drift, and add what each trial shows of its own scatter."""
         scatter = self.scatter

@@ -15,7 +15,7 @@ from ..bases import window_mask
 from ..noise.autoregression import Noise
 from ..noise.background import Background, at_most, gram, trial_weights
 from ..problem import Trials
-from ..response.smoothing import smooth_average
+from ..response.smoothing import denoise
 from .directions import own_directions, variation_directions
 
 N_PASSES = 4  # each takes most of what is left of the trials' own shapes out of the noise
@@ -26,7 +26,7 @@ class Posterior:
     """Gaussian posterior of trials: ``mean + sum_j N(scores_j, variances_j) axes_j``."""
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # shared by all trials; see `smooth_average`
+    mean_error: Array  # shared by all trials; see `Denoised.error`
     axes: Array  # (n_channels, n_axes, n_times)
     scores: Array  # (n_channels, n_trials, n_axes)
     variances: Array  # like scores
@@ -52,7 +52,7 @@ class Subspace:
     """
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # see `smooth_average`
+    mean_error: Array  # see `Denoised.error`
     noise: Noise
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
@@ -197,7 +197,8 @@ def fit_subspace(
     trials = trials - average[:, None]
     trials *= np.sqrt(n_trials / (n_trials - 1))
     noise = background.temporal(trials)
-    mean, error = smooth_average(average, noise, n_trials, detailed=detailed)
+    denoised = denoise(average, noise, n_trials, detailed=detailed)
+    mean, error = denoised.mean, denoised.error
     # Windowing spreads a direction into a filter's stop band, so that part goes.
     directions = noise.pass_band(variation_directions(mean, times, windows))
     model = Subspace(mean, error, noise, directions, directions, directions[..., 0])

@@ -18,8 +18,9 @@ from ..response.atoms import NARROWEST
 from ..response.average import FWHM
 from ..response.draws import factor
 from ..response.latency import GAIN_SD, LatencyPosterior, Likelihood, normalise
-from ..response.smoothing import smooth_average
+from ..response.smoothing import denoise
 from .prior import Subspace
+from .probe import LinearModel
 
 N_DELAYS = 41, 121  # of a first fit, at which most peaks are rejected, and of the last
 LEAST = 0.5  # the `nonlinearity` of a first guess, below which no fit brings it up to 1
@@ -200,7 +201,7 @@ def improve(
         shape = np.linalg.solve(np.tensordot(weights @ power, products, 1) + prior, seen)
         peak = replace(peak.update_kinds(posterior), waves=shape @ basis)
     residuals = traces - gains @ peak.waves
-    rest = smooth_average(residuals.mean(axis=0)[None], peak.noise, len(traces))[0][0]
+    rest = denoise(residuals.mean(axis=0)[None], peak.noise, len(traces)).mean[0]
     errors = factor(np.diag(power.mean(axis=0)) - gains.T @ gains / len(traces), len(peak.delays))
     peak = replace(
         peak,
@@ -213,15 +214,17 @@ def improve(
 
 
 def fit_moving_peak(
-    problem: Problem, index: int, model: Subspace, centre: float
+    problem: Problem, index: int, rival: LinearModel, centre: float
 ) -> MovingPeak | None:
-    """Fit a target's wave; None if it moves too little, or a linear ``model`` wins."""
+    """Fit a target's wave; None if it moves too little, or the targets' linear model wins."""
     data, row = problem.trials.data, problem.targets[index].row
+    model = rival.subspace.pick(index)
     traces, background = mix(row, data), problem.background.mix(row[None])
     peak, width, height = initial_peak(problem, index, traces, model, centre)
     if not height or peak.nonlinearity(traces) < LEAST:
         return None
-    power = model.coordinates((traces - model.mean)[None])[1]
+    unexplained = rival.without_effects(mix(problem.rows, data), problem.trials.design)[index]
+    power = model.coordinates((unexplained - model.mean)[None])[1]
     weights = trial_weights(power, model.power)
     linear = (
         log_density(model.noise, power, weights) - np.log1p(weights * model.variances).sum() / 2
@@ -236,8 +239,8 @@ def fit_moving_peak(
             replace(peak, delays=delays, waves=shape @ basis), traces, basis, prior, background
         )
         # Bursts of background come with either sign, so they would fit the mirrored trials as well.
-        rival = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
-        if peak.nonlinearity(traces) < 1 or peak.log_likelihood(traces) < rival + penalty:
+        best = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
+        if peak.nonlinearity(traces) < 1 or peak.log_likelihood(traces) < best + penalty:
             return None
     # The other channels follow it as far as their trials vary with it.
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))

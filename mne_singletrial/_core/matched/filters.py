@@ -16,7 +16,17 @@ from ..bases import Grid, advance, rebase
 from ..fourier import FFTGrid
 from ..noise.background import mix, trial_weights
 from ..noise.whitening import NoiseModel
-from ..problem import Difference, Estimate, Linear, Model, Moments, Peak, Problem, Target, Trials
+from ..problem import (
+    AdaptiveModel,
+    Difference,
+    Estimate,
+    Linear,
+    Moments,
+    Peak,
+    Problem,
+    Target,
+    Trials,
+)
 from ..response.draws import window_times
 from ..response.latency import Likelihood, update_sd
 from ..statistics.regression import Evidence
@@ -30,7 +40,7 @@ TEMPLATE_VALUES = attrgetter(
 )
 
 
-class Separating(Model, Protocol):
+class Separating(AdaptiveModel, Protocol):
     """A model that separates its components."""
 
     def coupling(self, index: int) -> Array:
@@ -342,6 +352,10 @@ class Filtered:
         return matched.inner.fft.at(
             matched.waveshape / (matched.inner.target.row @ matched.unit_map), times
         )
+
+    def predict(self, design: Array, delays: Array) -> Array:
+        """Return the mean response; see `AdaptiveModel`."""
+        return self.model.predict(design, delays)
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the peaks, then make up what the estimate lacks of each other target."""

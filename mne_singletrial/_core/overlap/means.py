@@ -19,7 +19,9 @@ from .. import Array
 from ..noise.background import span
 from .layout import Layout, subtract
 
-LARGEST = 2.0  # prior SD of a response, in RMS values of its plain fit: wide, so that it biases little
+LARGEST = (
+    2.0  # prior SD of a response, in RMS values of its plain fit: wide, so that it biases little
+)
 SINGULAR = 1e-10  # information, relative to the largest, below which it is rounding error
 # The variance of the neighbours' mean, relative to that of a plain average, from which timing is
 # said not to separate them. Beyond ten times the SD, any misfit of the model is magnified as much.
@@ -111,7 +113,9 @@ class Regression:
             project(layout, remaining, self.sample_weights, block)[0]
             for block in np.array_split(in_order, n_blocks)
         ]
-        columns = as_columns(np.stack(scores, axis=2).reshape(len(coefficients), -1, layout.n_knots))
+        columns = as_columns(
+            np.stack(scores, axis=2).reshape(len(coefficients), -1, layout.n_knots)
+        )
         errors = as_responses(self.error_root @ (self.error_root.T @ columns), layout.n_knots)
         errors = errors.reshape(len(coefficients), -1, n_blocks, layout.n_knots)
         return errors * np.sqrt(n_blocks / (n_blocks - 1))

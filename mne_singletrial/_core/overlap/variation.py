@@ -15,7 +15,7 @@ from ..bases import Grid
 from ..noise.autoregression import TINY, Noise, fit_noise
 from ..noise.background import span
 from ..noise.whitening import RIDGE
-from ..response.smoothing import smooth_average
+from ..response.smoothing import denoise
 from .layout import POINTS_PER_KNOT, Layout, spline_basis
 from .means import Regression, residuals
 
@@ -176,7 +176,7 @@ def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Arr
     native = sample_grid(layout)
     coarse = native.resized(noise.size)
     waves = native.resample(layout.evaluate(means)[..., :: layout.n_phases], coarse)
-    waves = np.array([smooth_average(x, noise, n)[0] for x, n in zip(waves, counts, strict=True)])
+    waves = np.array([denoise(x, noise, n).mean for x, n in zip(waves, counts, strict=True)])
 
     last = layout.n_times - 1
     nodes = np.linspace(0, last, layout.n_knots)

@@ -41,6 +41,11 @@ class Likelihood:
     score: Array  # (n_trials, n_delays)
     energy: Array  # (n_trials, 1), or like score
 
+    def scaled(self, sizes: Array) -> "Likelihood":
+        """Return that of a wave which is ``sizes`` (n_trials,) times as large in each trial."""
+        sizes = sizes[:, None]
+        return Likelihood(self.delays, sizes * self.score, sizes**2 * self.energy)
+
     def integrate(
         self, log_prior: Array, gain: Array | float, variance: Array | float
     ) -> LatencyPosterior:

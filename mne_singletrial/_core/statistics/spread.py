@@ -22,6 +22,7 @@ class Spread:
     dof: float
     scale_error: float = 0.0  # see `Linear`
     low: float = np.inf  # another test's lower limit of the SD; the lesser counts
+    lost: float = 0.0  # see `Moments`; it raises the upper limit
     evenness: float = 1.0  # squared mean over mean square, of the values' slopes on the truth
 
     @property
@@ -42,10 +43,10 @@ class Spread:
         totals = [self.total, self.total, max(self.total, self.noise)]
         sd = np.sqrt(np.maximum(factors * totals - self.noise, 0))
         if not sd[0]:
-            return sd
+            return np.array([0, 0, np.sqrt(sd[2] ** 2 + self.lost)])
         reach = np.hypot(np.log(np.maximum(sd[1:] / sd[0], 1e-9)), 1.96 * self.scale_error)
         low, high = sd[0] * np.exp(reach * [-1, 1]) * (sd[1:] > 0)
-        return np.array([sd[0], min(low, self.low), high])
+        return np.array([sd[0], min(low, self.low), np.sqrt(high**2 + self.lost)])
 
     @property
     def reliability(self) -> float:
@@ -79,8 +80,9 @@ def weighted_spread(linear: Linear, assumed: float) -> tuple[Spread, Array]:
 
 def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> Spread:
     """Give that of the ``used`` trials. With an ``order``, runs of trials count as well."""
-    seen = posterior.mean[used].var(ddof=1) + posterior.variance[used].mean()
-    linear = posterior.linear or Linear(posterior.mean, posterior.variance, seen)
+    unexplained = posterior.mean - posterior.predicted
+    seen = unexplained[used].var(ddof=1) + posterior.variance[used].mean()
+    linear = posterior.linear or Linear(unexplained, posterior.variance, seen)
     index = np.flatnonzero(used) if order is None else order[used[order]]
     mean, variance = linear.mean[index], linear.variance[index]
     # What is not linear in the parameters is taken to follow the rest.
@@ -89,6 +91,7 @@ def true_spread(posterior: Moments, used: Array, order: Array | None = None) -> 
         linear, mean=np.sqrt(scale) * mean, variance=scale * variance, prior=scale * linear.prior
     )
     spread, values = weighted_spread(linear, linear.prior)
+    spread = replace(spread, lost=posterior.lost)
     # Noise also sharpens or blunts a trial's peak. That biases all but the weights of the true
     # variance, so the lower limit is found with its own, as in a score test.
     for _ in range(N_STEPS):
