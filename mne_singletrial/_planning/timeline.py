@@ -17,6 +17,7 @@ CHANGE = 0.02  # s: traces are compared in their changes over this long, which s
 N_COMPARED = 5  # channels, so that their median ignores one or two that were repaired in a trial
 MISFITS = 0.1  # share of the overlapping pairs of trials that may fail to share their samples
 MAX_DECIMATION = 32  # up to which a ratio of clocks that is nearly a fraction is taken as one
+JOINING_GAP = 10  # s, at least, that mne.concatenate_epochs leaves between runs
 APART = 2**32  # samples between runs, which is beyond any in MNE's events
 
 
@@ -81,65 +82,78 @@ def as_events(given: Any) -> Array:
     return events.astype(np.int64)
 
 
-def run_of_trials(recording: Recording) -> Array:
-    """Give each trial's run in joined Epochs, where `selection` starts again with each run."""
-    return np.r_[0, np.cumsum(np.diff(recording.selection) <= 0)]
+def stretches(recording: Recording) -> list[Array]:
+    """Split the trials' indices wherever `mne.concatenate_epochs` may have begun another run."""
+    gaps = np.diff(recording.events[:, 0])
+    breaks = (gaps <= 0) | (gaps >= JOINING_GAP * recording.info["sfreq"])
+    return np.split(np.arange(len(recording)), np.flatnonzero(breaks) + 1)
 
 
-def find_offset(trials: Array, events: Array) -> int | None:
-    """Find the one shift in samples that puts all ``trials`` on ``events``; both are as in MNE."""
+def fitting_offsets(trials: Array, events: Array, offsets: Array) -> Array:
+    """Keep those shifts in samples that put all ``trials`` on ``events``; both are as in MNE."""
     known = np.unique(events[:, 0])
-    offsets = known - trials[0, 0]
     for sample in trials[::-1, 0]:  # the farthest trial rules out most
         places = np.minimum(np.searchsorted(known, sample + offsets), len(known) - 1)
         offsets = offsets[known[places] == sample + offsets]
-        if len(offsets) < 2:
-            break
     if len(offsets) > 1:  # at a fixed pace, only the order of the types tells
         typed = set(map(tuple, events[:, ::2].tolist()))
         rows = trials[:, ::2].tolist()
-        offsets = np.array([x for x in offsets if all((t + x, c) in typed for t, c in rows)])
-    if len(offsets) == 1 and np.isin(trials[:, 0] + offsets[0], known).all():
-        return int(offsets[0])
-    return None
+        agree = [all((sample + x, code) in typed for sample, code in rows) for x in offsets]
+        offsets = offsets[agree] if any(agree) else offsets
+    return offsets
+
+
+def undo_joining(recording: Recording, runs: list[Array]) -> Array | None:
+    """Give the trials' samples (n_trials,) among the events of the ``runs``, if that is certain.
+
+    `mne.concatenate_epochs` moves the events of each later run by a constant. One array may hold
+    the events of several runs; otherwise each run has its own.
+    """
+    trials = recording.events.astype(np.int64)
+    samples = trials[:, 0].copy()
+    remaining = stretches(recording)
+    n_runs = 0
+    while remaining:
+        if n_runs == len(runs) > 1:
+            return None
+        events = runs[n_runs % len(runs)]
+        offsets = np.unique(events[:, 0]) - trials[remaining[0][0], 0]
+        if n_runs == 0:  # the first run is not moved
+            offsets = np.zeros(1, np.int64)
+        run: list[int] = []
+        while remaining and len(left := fitting_offsets(trials[remaining[0]], events, offsets)):
+            offsets = left
+            run.extend(remaining.pop(0))
+        if not run or len(offsets) > 1:
+            return None
+        samples[run] += offsets[0] + APART * (n_runs % len(runs))
+        n_runs += 1
+    return samples if n_runs >= len(runs) else None
 
 
 def place_trials(recording: Recording, runs: list[Array]) -> tuple[Array, Array]:
-    """Give all events (n_events, 3) on one clock, and the trials' samples (n_trials,) on it.
-
-    `mne.concatenate_epochs` moves the events of each later run by a constant, which is undone.
-    """
-    trials = recording.events.astype(np.int64)
-    absent = ~np.isin(trials[:, 0], runs[0][:, 0])
+    """Give all events (n_events, 3) on one clock, and the trials' samples (n_trials,) on it."""
+    absent = ~np.isin(recording.events[:, 0], runs[0][:, 0])
     if len(runs) == 1 and not absent.any():
-        return runs[0], trials[:, 0]
-    run_of = run_of_trials(recording)
-    n_runs = run_of[-1] + 1
-    restarts = np.flatnonzero(np.diff(runs[0][:, 0]) < 0) + 1
-    if len(runs) == 1 and len(restarts) == n_runs - 1:  # the runs' events were stacked
-        runs = np.split(runs[0], restarts)
-    if len(runs) not in (1, n_runs):
+        return runs[0], recording.events[:, 0]
+    readings = [runs]
+    if len(runs) == 1:  # it may be the runs' arrays, stacked
+        readings.insert(0, np.split(runs[0], np.flatnonzero(np.diff(runs[0][:, 0]) < 0) + 1))
+    for reading in readings:
+        if (samples := undo_joining(recording, reading)) is not None:
+            apart = [run + np.array([APART * index, 0, 0]) for index, run in enumerate(reading)]
+            return np.concatenate(apart), samples
+    if len(runs) > 1:
         raise ValueError(
-            f"overlap has the events of {len(runs)} runs, but the Epochs are joined from {n_runs}. "
-            "Pass one array for each run, in the order of mne.concatenate_epochs."
+            f"The {len(runs)} arrays of events in overlap do not fit these Epochs. Pass one for "
+            "each run that mne.concatenate_epochs has joined, in that order, and on the clock that "
+            "its Epochs were cut with."
         )
-    runs = [events + np.array([APART * index, 0, 0]) for index, events in enumerate(runs)]
-    samples = trials[:, 0].copy()
-    for run in range(n_runs):
-        inside = run_of == run
-        if run == 0 and len(runs) == 1:
-            offset = None if absent[inside].any() else 0
-        else:
-            offset = find_offset(trials[inside], runs[run % len(runs)])
-        if offset is None:
-            raise ValueError(
-                "The events of overlap do not fit these Epochs: they lack the events of trial "
-                f"{listing(np.flatnonzero(inside & absent if absent[inside].any() else inside), 4)}"
-                ". Pass the array that the Epochs were cut with, on the same clock; for Epochs "
-                "from mne.concatenate_epochs, a list with the array of each run."
-            )
-        samples[inside] += offset
-    return np.concatenate(runs), samples
+    raise ValueError(
+        "The events of overlap do not fit these Epochs: they lack the events of trial "
+        f"{listing(np.flatnonzero(absent), 4)}. Pass the array that the Epochs were cut with, on "
+        "the same clock; for Epochs from mne.concatenate_epochs, a list with the array of each run."
+    )
 
 
 def merge(events: Array, samples: Array, codes: Array, step: float) -> Timeline:
@@ -162,10 +176,13 @@ def merge(events: Array, samples: Array, codes: Array, step: float) -> Timeline:
 
 
 def own_timeline(recording: Recording, step: float, runs_apart: bool = False) -> Timeline:
-    """Give the timeline of the trials' own events."""
+    """Give the timeline of the trials' own events.
+
+    With ``runs_apart``, a new run begins wherever an event is earlier than the one before it.
+    """
     events = recording.events.astype(np.int64)
     if runs_apart:
-        events[:, 0] += APART * run_of_trials(recording)
+        events[:, 0] += APART * np.r_[0, np.cumsum(np.diff(events[:, 0]) <= 0)]
     return merge(events, events[:, 0], events[:, 2], step)
 
 

@@ -1,7 +1,6 @@
 """What neighbouring responses do to the measures: errors with ``overlap``, a warning without."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ N_WITNESSES = 40  # trials, which show whether the events are real
 N_CHECKED = 400  # trials, which show what the neighbours do
 MAX_SAMPLES = 160  # to which longer trials are resampled
 MAX_COEFFICIENTS = 640  # above which all event types get one response
-SURE = 3.0  # SEs, by which the neighbours' effect must stand out of its own error
+SURE = 2.0  # SEs, by which the neighbours' effect must stand out of its own error
 
 
 def filters_of(
@@ -160,6 +159,9 @@ def report_neighbours(
     onsets = timeline.onsets * frame.native.step / grid.step
     layout = Layout(onsets, weights, timeline.own[checked], grid.size, grid.size)
     regression = fit_means(layout, traces, np.ones(len(checked), bool))
+    if regression.inseparable.any():
+        report_busy_baseline(traces[..., grid.times <= 0], peaks, checked)
+        return
     errors = regression.errors(traces, regression.coefficients)
 
     baseline = frame.native.resample(frame.baseline, grid) * frame.native.size / grid.size
@@ -173,16 +175,8 @@ def report_neighbours(
         )
         for key in "latency", "amplitude":
             values = stacked.read(layout, getattr(filters, key)[checked])
-            shifts, shares = values[:, 0], values[:, 1:]
             posterior = getattr(peak, key)
-            error = np.median(posterior.error(posterior.mean)[checked])
-            is_moved = exceeds(abs(average @ shifts), np.linalg.norm(average @ shares), error)
-            if key == "amplitude":  # the unshrunk column keeps each trial's own shift
-                size, doubt = (np.linalg.norm(x) / np.sqrt(len(checked)) for x in (shifts, shares))
-                is_moved |= exceeds(
-                    size, doubt, np.sqrt(np.median(peak.unshrunk.variance[checked]))
-                )
-            if is_moved:
+            if is_moved(values, average, np.median(posterior.error(posterior.mean)[checked])):
                 moved.append(f"the {key} of {name}")
     if moved:
         warn(
@@ -192,6 +186,40 @@ def report_neighbours(
         )
 
 
-def exceeds(shift: Any, se: Any, error: Any) -> bool:
-    """Tell whether a shift is larger than a measure's ``error``, and is not itself noise."""
-    return bool(shift > error and shift > SURE * se)
+def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) -> None:
+    """Warn if a response goes on in the samples ``before`` the event, (n_trials, n_peaks, n_times).
+
+    At a fixed pace, that is all that shows an overlap: no regression can tell the responses apart.
+    """
+    if before.shape[2] < 2:
+        return
+    centred = before - before.mean(axis=2, keepdims=True)
+    powers = np.mean(centred.mean(axis=0) ** 2, axis=1)
+    noises = centred.var(axis=0, ddof=1).mean(axis=1) / len(centred)
+    busy = []
+    for (name, peak), power, noise in zip(peaks.items(), powers, noises, strict=True):
+        error = np.median(peak.amplitude.error(peak.amplitude.mean)[checked])
+        if stands_out(power, noise, error):
+            busy.append(name)
+    if busy:
+        warn(
+            "The responses to neighbouring events overlap these trials: before the event, the "
+            f"average moves by more than the error of {listing(busy)}. The intervals vary too "
+            "little to tell the responses apart, so the peaks are sums of several. overlap=True "
+            "takes out only what differs between the trials."
+        )
+
+
+def stands_out(power: float, noise: float, error: float) -> bool:
+    """Tell whether a mean square, of which ``noise`` is expected by chance, exceeds an ``error``."""
+    return bool(power - noise > error**2 and power > SURE**2 * noise)
+
+
+def is_moved(values: Array, average: Array, error: float) -> bool:
+    """Tell whether the neighbours move a measure by more than its ``error``, as an RMS over trials.
+
+    ``values`` (n_trials, 1 + n_blocks) hold their effect on each trial's measure, and then the
+    shares of that effect's own error. ``average`` is from `averaging_weights`.
+    """
+    mean_squares = (average @ values) ** 2 + values.var(axis=0)
+    return stands_out(mean_squares[0], mean_squares[1:].sum(), error)
