@@ -25,6 +25,7 @@ N_CHECKED = 400  # trials, which show what the neighbours do
 MAX_SAMPLES = 160  # to which longer trials are resampled
 MAX_COEFFICIENTS = 640  # above which all event types get one response
 SURE = 2.0  # SEs, by which the neighbours' effect must stand out of its own error
+SURE_BASELINE = 3.0  # the same for a baseline, whose slow noise has few degrees of freedom
 
 
 def filters_of(
@@ -63,11 +64,7 @@ def allow_for_neighbours(
     it. What is added is the part that trials with the same expected response have in common.
     """
     frame, layout = plan.frame, neighbours.layout
-    groups = (
-        layout.weights[layout.own]
-        if getattr(plan, "design", None)
-        else np.ones((len(layout.own), 1))
-    )
+    groups = layout.weights[layout.own] if plan.design else np.ones((len(layout.own), 1))
     widened = {}
     for name, peak in peaks.items():
         filters = filters_of(plan, name, trials, estimates, frame.native, frame.baseline)
@@ -199,7 +196,7 @@ def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) 
     busy = []
     for (name, peak), power, noise in zip(peaks.items(), powers, noises, strict=True):
         error = np.median(peak.amplitude.error(peak.amplitude.mean)[checked])
-        if stands_out(power, noise, error):
+        if 2 * np.sqrt(power) > error and power > SURE_BASELINE**2 * noise:  # a swing is 2 SDs
             busy.append(name)
     if busy:
         warn(
@@ -210,11 +207,6 @@ def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) 
         )
 
 
-def stands_out(power: float, noise: float, error: float) -> bool:
-    """Tell whether a mean square, of which ``noise`` is expected by chance, exceeds an ``error``."""
-    return bool(power - noise > error**2 and power > SURE**2 * noise)
-
-
 def is_moved(values: Array, average: Array, error: float) -> bool:
     """Tell whether the neighbours move a measure by more than its ``error``, as an RMS over trials.
 
@@ -222,4 +214,5 @@ def is_moved(values: Array, average: Array, error: float) -> bool:
     shares of that effect's own error. ``average`` is from `averaging_weights`.
     """
     mean_squares = (average @ values) ** 2 + values.var(axis=0)
-    return stands_out(mean_squares[0], mean_squares[1:].sum(), error)
+    shift, noise = mean_squares[0], mean_squares[1:].sum()
+    return bool(shift - noise > error**2 and shift > SURE**2 * noise)

@@ -94,10 +94,11 @@ def test_events_on_another_clock(change, saved, tmp_path):
         options = {"event_id": EVENT_ID, "metadata": epochs.metadata, "baseline": epochs.baseline}
         data = epochs.get_data()
         epochs = mne.EpochsArray(data, epochs.info, epochs.events, epochs.tmin, **options)
+    own = responses(epochs)  # saving can move the times
     epochs = reread(epochs, tmp_path) if saved else epochs
     assert event_rate(epochs) == pytest.approx(75 if change == "rebuild" else 300)
     assert epochs.annotations is None or not len(epochs.annotations)
-    assert left_over(epochs, scene.events) < 0.05
+    assert rms(corrected(epochs, scene.events) - own) < 0.05 * rms(epochs.get_data() - own)
 
 
 def test_the_clock_of_trials_that_share_no_samples():
@@ -244,6 +245,13 @@ def test_a_fixed_pace_leaves_the_common_overlap(intervals):
     # What differs between the trials is determined, and is right.
     own = responses(epochs)
     assert_close(result - result.mean(axis=0), own - own.mean(axis=0), 0.01)
+
+
+@pytest.mark.parametrize("interval", [0.25, 0.5, 0.8])
+def test_the_ends_of_a_short_run_do_not_separate_its_responses(interval):
+    epochs = stream(30, (interval, interval)).epochs()
+    with pytest.warns(RuntimeWarning, match="vary too little"):
+        assert_close(corrected(epochs).mean(axis=0), epochs.get_data().mean(axis=0))
 
 
 def test_a_press_at_a_fixed_delay_stays():

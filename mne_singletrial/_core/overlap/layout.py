@@ -59,6 +59,11 @@ class Layout:
         last = self.n_times - 1
         return spline_basis(np.linspace(0, last, last * self.n_phases + 1), last, self.n_knots)
 
+    @cached_property
+    def all_splines(self) -> sparse.csr_array:
+        """The basis of all responses, shape (n_responses * n_points, n_responses * n_knots)."""
+        return sparse.csr_array(sparse.block_diag([self.basis] * self.weights.shape[1]))
+
     def evaluate(self, coefficients: Array) -> Array:
         """Turn spline coefficients (..., n_knots) into waves (..., n_points)."""
         waves = self.basis @ coefficients.reshape(-1, self.n_knots).T

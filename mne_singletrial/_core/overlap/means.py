@@ -18,14 +18,12 @@ from scipy import linalg, sparse
 from .. import Array
 from ..noise.background import span
 from .layout import Layout, subtract
+from .timing import Timing
 
 LARGEST = (
     2.0  # prior SD of a response, in RMS values of its plain fit: wide, so that it biases little
 )
 SINGULAR = 1e-10  # information, relative to the largest, below which it is rounding error
-# The variance of the neighbours' mean, relative to that of a plain average, from which timing is
-# said not to separate them. Beyond ten times the SD, any misfit of the model is magnified as much.
-MAX_INFLATION = 100.0
 N_BLOCKS = 32  # stretches of the recording, whose scatter gives the errors
 BLOCK_TRIALS = 3  # at least, so that most trials that share samples are in one stretch
 
@@ -181,15 +179,10 @@ def spatial_directions(explained: Array, total: Array) -> tuple[Array, Array, Ar
     return rotation.T @ whitener, patterns, np.clip(shares, SINGULAR, 1)
 
 
-def all_splines(layout: Layout) -> sparse.csr_array:
-    """Give the basis of all responses, shape (n_responses * n_points, n_responses * n_knots)."""
-    return sparse.csr_array(sparse.block_diag([layout.basis] * layout.weights.shape[1]))
-
-
 def information(layout: Layout, placement: sparse.csr_array, sample_weights: Array) -> Array:
     """Give ``X'WX`` with the trials' offsets eliminated, a square of n_responses * n_knots."""
     n_trials, n_times = sample_weights.shape
-    splines = all_splines(layout)
+    splines = layout.all_splines
     weighted = placement.copy()
     weighted.data *= np.repeat(sample_weights.ravel(), np.diff(placement.indptr))
     gram = (splines.T @ (placement.T.tocsr() @ weighted) @ splines).toarray()
@@ -200,48 +193,6 @@ def information(layout: Layout, placement: sparse.csr_array, sample_weights: Arr
     totals = sample_weights.sum(axis=1)
     offsets = (summed @ splines).toarray() / np.sqrt(np.where(totals > 0, totals, 1))[:, None]
     return gram - offsets.T @ offsets
-
-
-def inseparable_part(
-    layout: Layout, placement: sparse.csr_array, used: Array, error_root: Array
-) -> Array:
-    """Find the means of the neighbours that the events' timing does not determine.
-
-    For each basic response, the trials that have it hold some mean of their neighbours. It is
-    taken out whole if that is determined. Otherwise the mean over all trials stays in, if the
-    difference from it is determined, as for targets in a stream of fixed pace. Otherwise all stays.
-
-    ``error_root`` is a root of the covariance of plain least squares, for noise of variance 1.
-    Returns weights (n_responses, n_trials) on the trials' neighbours, which give what stays.
-    """
-    n_trials, n_times = len(used), layout.n_times
-    own_weights = layout.weights[layout.own] * used[:, None]
-    splines = all_splines(layout)
-    stride = max(n_times // layout.n_knots, 1)  # splines need no more samples than they have knots
-    samples = np.arange(0, n_times, stride)
-    design = placement[(n_times * np.arange(n_trials)[:, None] + samples).ravel()]
-    own_splines = layout.basis[samples * layout.n_phases].toarray()
-
-    def inflation(trial_weights: Array) -> float:
-        """Give the largest variance of the neighbours' weighted sum, over that of the trials'."""
-        over_trials = sparse.kron(trial_weights[None], sparse.identity(len(samples)), "csr")
-        neighbours = (over_trials @ design @ splines).toarray()
-        neighbours -= np.kron(trial_weights @ own_weights, own_splines)
-        neighbours -= neighbours.mean(axis=0)
-        root = neighbours @ error_root
-        return stride * linalg.eigvalsh(root @ root.T)[-1] / (trial_weights @ trial_weights)
-
-    grand_mean = used / used.sum()
-    stays = np.zeros((own_weights.shape[1], n_trials))
-    means = np.linalg.pinv(own_weights)
-    for response in np.flatnonzero(own_weights.any(axis=0)):
-        mean = means[response]
-        if inflation(mean) < MAX_INFLATION:
-            continue
-        is_alone = np.allclose(mean, grand_mean)
-        differs = not is_alone and inflation(mean - grand_mean) < MAX_INFLATION
-        stays[response] = grand_mean if differs else mean
-    return stays
 
 
 def fit_means(
@@ -258,7 +209,7 @@ def fit_means(
     projections, products = project(layout, trials, sample_weights, np.flatnonzero(used), rows)
 
     # In the eigenvectors of the information, each coefficient is estimated on its own.
-    splines = all_splines(layout)
+    splines = layout.all_splines
     mean_square = (splines.T @ splines).toarray() / layout.n_phases
     counts, axes = linalg.eigh(gram, mean_square, check_finite=False)
     counts = np.maximum(counts, SINGULAR * counts[-1])
@@ -278,5 +229,5 @@ def fit_means(
         coefficients=as_responses(solution, layout.n_knots),
         n_events=np.median((np.diag(gram) / np.diag(mean_square)).reshape(-1, layout.n_knots), 1),
         residual_covariance=(products - explained) / sample_weights.sum(),
-        inseparable=inseparable_part(layout, placement, used, axes / np.sqrt(counts)),
+        inseparable=Timing(layout, placement, used, axes / np.sqrt(counts)).inseparable(),
     )
