@@ -145,12 +145,14 @@ class EffectWaves:
         return np.linalg.inv(np.eye(len(self.terms)) + information)
 
 
-def fit_effects(trials: Array, design: Array, terms: Array, noise: Noise) -> EffectWaves:
+def fit_effects(
+    trials: Array, design: Array, terms: Array, noise: Noise, pooled: bool = False
+) -> EffectWaves:
     """Regress ``trials`` on a design, and keep of each wave what stands out from the ``noise``."""
     plain = least_squares(trials, design)
     waves, errors = np.empty_like(plain), []
     for members in term_members(terms):
-        denoised = denoise(plain[:, members], noise, is_known(design).sum())
+        denoised = denoise(plain[:, members], noise, is_known(design).sum(), pooled=pooled)
         waves[:, members] = denoised.mean
         errors.append(denoised.error)
     return EffectWaves(

@@ -143,15 +143,11 @@ def fit_decomposition(
     start = initialize(problem, basis, pairs := [pairs[i] for i in chosen])
 
     named, early, gain = start.named, min(max_iter, EARLY), 1.0
-    fit, history = expectation_maximisation(
-        start.seen, start.sources, named, problem.terms, None, early, tol
-    )
+    fit, history = expectation_maximisation(start, problem.terms, None, early, tol)
     for step in progress(range(2)):
         if not step or gain > SETTLED:
             start, energy = restart(problem, basis, start, fit, gain), np.sum(fit.sizes**2)
-            fit, history = expectation_maximisation(
-                start.seen, start.sources, named, problem.terms, fit, max_iter, tol
-            )
+            fit, history = expectation_maximisation(start, problem.terms, fit, max_iter, tol)
             gain = np.sum(fit.sizes**2) / (energy + 1e-300)
 
     sources, sites = fit.sources, fit.found.sites
@@ -181,7 +177,9 @@ def fit_decomposition(
         if targets[index].amplitude != "peak":  # a measure of all that is in the window
             others = others[:0]
         alone = targets[index], detectors[index], channels.pick(index)
-        readouts[index] = fit_readout(*alone, source, others, model, fit, trials.design)
+        readouts[index] = fit_readout(
+            *alone, source, start.twins[source], others, model, fit, trials.design
+        )
     return Decomposition(
         parameters=model,
         keys=trials.keys,

@@ -6,8 +6,9 @@ import numpy as np
 
 from .. import Array
 from .e_step import Expectations, Scores, e_step
+from .initialize import Start
 from .m_step import Statistics, overdispersion, update_sources
-from .model import Observations, Prior, Sites, Sources
+from .model import Prior, Sites, Sources
 from .prior_step import update_prior
 
 PATIENCE = 15  # iterations, after which the E steps shorten, so that no trial hops between modes
@@ -45,22 +46,20 @@ class History:
 
 
 def expectation_maximisation(
-    seen: Observations,
-    sources: Sources,
-    named: Array,
-    terms: Array,
-    start: Solution | None,
-    max_iter: int,
-    tol: float,
+    begin: Start, terms: Array, start: Solution | None, max_iter: int, tol: float
 ) -> tuple[Solution, History]:
-    """Iterate, from the prior and the sites of ``start``, until the ``named`` sources settle."""
+    """Iterate, from the prior and the sites of ``start``, until the named sources settle."""
+    seen, sources, named = begin.seen, begin.sources, begin.named
     fft, clocks = sources.fft, sources.places.clocks
-    expected = Prior.expected(sources.places, named, len(terms))
+    expected = Prior.expected(sources.places, named, begin.twins >= 0, len(terms))
     prior = start.prior if start else expected
     sites = start.found.sites if start else Sites.empty(prior, fft, seen.events[:, clocks])
     found = Expectations.of(
         sites, *sites.joint(prior.of_trials(seen.design)), seen.weights, fft.omega
     )
+    if start is None and (begin.twins >= 0).any():  # only their first maps tell twins apart
+        scores = Scores.of(seen, fft, sources.spectra, clocks)
+        found = e_step(found, prior.of_trials(seen.design), scores, 1)[0]
     last, history = None, History([], [])
     for step in range(max_iter):
         statistics = Statistics.of(seen, found)

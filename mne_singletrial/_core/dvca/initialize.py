@@ -18,6 +18,7 @@ from ..response.average import FWHM
 from .m_step import fit_residual
 from .model import Observations, Residual, Sources
 from .naming import ALIKE
+from .splitting import VISIBLE, split_sources
 
 KNOTS = np.arange(-5, 6, 0.7)  # of a waveshape's departure from a Gaussian, in widths
 FLEXIBILITY = 0.2  # the departure's prior SD at the centre, relative to the Gaussian
@@ -25,7 +26,6 @@ MAX_INTERFERENCES = 3
 WIDEST = 0.3  # windows: the most that a named source starts with on one channel
 MAX_UNNAMED = 6  # sources; the cost of a trial's posterior grows with the cube of their number
 NEAR = 3  # widths from a source, within which what has its map is a part of its waveshape
-VISIBLE = 1.0  # a source's whitened energy in one trial, below which it has no delay to find
 MINOR = 0.02  # its share of the response's energy, below which it only refines another's shape
 DWARFS = 2  # an interference is at least this many times as large as any target
 RIGID = 0.15  # widths: a jitter below any that a response shows
@@ -213,6 +213,7 @@ class Start:
     interference: Array  # (n_maps, n_channels), which it projects out
     sources: Sources
     named: Array  # the index of each target's source
+    twins: Array  # (n_sources,), the other half of each that was split, or -1
 
 
 def initialize(problem: Problem, basis: Array, pairs: list[tuple[Target, Detector]]) -> Start:
@@ -232,9 +233,17 @@ def initialize(problem: Problem, basis: Array, pairs: list[tuple[Target, Detecto
             break
         interference = np.r_[interference, [found]]
     places = search.unnamed(search.named(pairs))
+    readers = np.array([target.sign * target.row @ colourer for target, _ in pairs])
+    places, maps, twins = split_sources(seen, fft, places, search.fit(places)[0], readers)
     order = np.lexsort((places.widths, places.centres))  # so that the user's order changes nothing
     places, named = places[order], np.argsort(order)[: len(pairs)]
-    sources = initial_sources(places, fft, search.fit(places)[0], named)
+    sources = initial_sources(places, fft, maps[:, order], named)
+    twins = np.where(twins < 0, -1, np.argsort(order)[twins])[order]
     return Start(
-        residual=residual, seen=seen, interference=interference, sources=sources, named=named
+        residual=residual,
+        seen=seen,
+        interference=interference,
+        sources=sources,
+        named=named,
+        twins=twins,
     )

@@ -218,13 +218,13 @@ def update_remainder(
     channel_noise = noise.at(np.eye(n_channels))
     sources = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
     average = data.mean(axis=1) - sources
-    denoised = denoise(average, channel_noise, n_trials, detailed=True)
+    denoised = denoise(average, channel_noise, n_trials, detailed=True, pooled=True)
     mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.widths).mean
 
     effects = None
     if design.size:
         left = data - fft.superpose(spectra @ noise.colourer.T, phases)
-        effects = fit_effects(left, design, problem.terms, channel_noise)
+        effects = fit_effects(left, design, problem.terms, channel_noise, pooled=True)
         effects = effects.unshrunk(left, design, unshrinking.widths, unshrinking.shares)
         effects = without_errors(effects)
 

@@ -36,7 +36,7 @@ class Prior:
     relevance: Array  # (n_columns, 2), the scale of their prior variance, for delays and gains
 
     @classmethod
-    def expected(cls, atoms: Atoms, named: Array, n_columns: int) -> "Prior":
+    def expected(cls, atoms: Atoms, named: Array, split: Array, n_columns: int) -> "Prior":
         """Expect a smooth warp of time, which the ``named`` sources follow more loosely (Eq. 3)."""
         centres, widths, clocks = atoms.centres, atoms.widths, atoms.clocks
         # A squared-exponential kernel whose length is a multiple of each source's width (Gibbs).
@@ -52,6 +52,10 @@ class Prior:
         for first, (sd, own) in enumerate([(jitter, OWN_DELAY), (GAIN_SD, OWN_GAIN)]):
             root = sd * vectors * np.sqrt(np.maximum(values, own))
             covariance[first::2, first::2] = root @ root.T
+        # The halves of a split source come and go, whatever the other sources do.
+        gains = 2 * np.flatnonzero(split) + 1
+        covariance[gains] = covariance[:, gains] = 0
+        covariance[gains, gains] = 1
         mean = np.tile([0.0, 1.0], len(atoms))
         return cls(
             mean=mean,

@@ -207,6 +207,7 @@ def fit_readout(
     detector: Detector,
     channel: LinearModel,
     index: int,
+    twin: int,
     others: Array,
     model: Parameters,
     fit: Solution,
@@ -243,6 +244,7 @@ def fit_readout(
     if 4 * bends @ (members | (np.arange(len(own)) == index)) < bends.sum():
         members |= bends > bends.max() / 2  # it is only the gap between these
     members[others], members[index] = False, True
+    members &= np.arange(len(members)) != twin
     coupling = colourer @ (members @ at_peak)
 
     # Only the few largest of the shared errors are drawn.

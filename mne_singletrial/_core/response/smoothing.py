@@ -19,6 +19,7 @@ OVERLAP = 16  # samples that neighbouring stretches share
 FREE = 100  # the variance, relative to all else, that leaves an offset unconstrained
 WIDTHS = 0.6 * 2.0 ** np.arange(6)  # of the bumps, in samples: from one sample to half a stretch
 N_STEPS = 5  # of learning the bumps' variances; later steps only prune what is already small
+OWN_SHARE = 0.25  # of pooled evidence: a wave 2.5 SDs high at one channel alone is still kept
 HASTE = 1.6  # the power to which a step down is raised, since variances fade only slowly
 SPARSITY = 1.5  # bumps fade unless they see this many times the power of the noise
 
@@ -57,7 +58,9 @@ def dictionary(n_times: int) -> Dictionary:
     )
 
 
-def response_prior(waves: Array, noise: Array, sparsity: float, detailed: bool) -> Array:
+def response_prior(
+    waves: Array, noise: Array, sparsity: float, detailed: bool, pooled: bool
+) -> Array:
     """Learn where, and on which time scale, each channel's waves hold signal.
 
     The prior is a sum of independent bumps. Their variances climb the marginal likelihood, pooled
@@ -74,6 +77,8 @@ def response_prior(waves: Array, noise: Array, sparsity: float, detailed: bool) 
     detailed : bool
         Whether a wave that is seen makes its finer details likely, though they are too weak to be
         seen. That places a peak better, but roughens the slopes that a linear prior is built on.
+    pooled : bool
+        Whether the channels share their evidence. Each alone would keep some of its noise.
 
     Returns
     -------
@@ -90,6 +95,8 @@ def response_prior(waves: Array, noise: Array, sparsity: float, detailed: bool) 
         observed = np.mean((waves @ precision @ basis.bumps.T) ** 2, axis=1)
         expected = precision.reshape(n_channels, -1) @ basis.products.T
         ratio = (observed @ basis.neighbours) / (threshold * expected @ basis.neighbours)
+        if pooled:
+            ratio = OWN_SHARE * ratio + (1 - OWN_SHARE) * ratio.mean(axis=0)
         variances *= ratio ** np.where(ratio < 1, HASTE, 1)
     if detailed:
         variances += variances @ basis.finer
@@ -110,7 +117,12 @@ def stretches(n_times: int) -> tuple[Array, Array]:
 
 
 def denoise(
-    waves: Array, noise: Noise, n_trials: float, sparsity: float = SPARSITY, detailed: bool = False
+    waves: Array,
+    noise: Noise,
+    n_trials: float,
+    sparsity: float = SPARSITY,
+    detailed: bool = False,
+    pooled: bool = False,
 ) -> Denoised:
     """Wiener-filter averages of ``n_trials`` trials, under the prior of `response_prior`.
 
@@ -125,7 +137,7 @@ def denoise(
         part = waves[..., stretch] - waves[..., stretch].mean(axis=2, keepdims=True)
         level = part.var(axis=(1, 2)) + covariance[:, 0, 0]
         freed = covariance + level[:, None, None] * (FREE + TINY * np.eye(len(stretch)))
-        prior = response_prior(part, freed, sparsity, detailed)
+        prior = response_prior(part, freed, sparsity, detailed, pooled)
         gain = np.linalg.solve(freed + prior, prior)
         signals.append(part @ gain)
         errors.append(prior - prior @ gain)
