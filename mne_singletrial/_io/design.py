@@ -132,7 +132,7 @@ class Design:
             columns[name] = conform(pd.Series([values[name]], name=name), known)
             if columns[name].isna().all():
                 raise ValueError(unseen(name, values[name], known[self.used]))
-        matrix, coded = self._code(pd.DataFrame(columns))
+        matrix, coded = self._code(pd.DataFrame(columns, range(1)))
         if not coded[0]:
             seen = {name: known[self.used] for name, known in inputs.items()}
             for name, known in seen.items():

@@ -247,6 +247,8 @@ class Substitution(ast.NodeTransformer):
             return ast.Name(name, ast.Load())
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             self.functions.append(node.func)
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("np", "contr"):
+            self.functions.append(node.value)
         node = self.generic_visit(node)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             node.left = ast.Call(ast.Name("_summand", ast.Load()), [node.left], [])

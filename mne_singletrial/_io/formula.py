@@ -86,8 +86,13 @@ def parse_terms(text: str) -> list[Term]:
                     "so."
                 )
         terms = list(formulaic.Formula(text))
-    except (FormulaicError, SyntaxError) as error:
+    except FormulaicError as error:
         raise ValueError(f"The formula {text!r} cannot be read: {error}") from None
+    except SyntaxError:
+        raise ValueError(
+            f"The formula {text!r} cannot be read, since a term is not valid Python. Put a name "
+            "with spaces in backticks, and write one that Python reserves as in Q('class')."
+        ) from None
     effects = [term for term in terms if term.degree > 0]
     if len(effects) == len(terms):
         raise ValueError(

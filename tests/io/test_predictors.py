@@ -61,13 +61,15 @@ def test_lag_reads_rows_that_are_left_out_but_no_other_recording(table):
     assert found.tolist() == (table.small[kept] - 1).tolist()
 
 
-@pytest.mark.parametrize("name", ["key_resp.rt", "a - b", "lag", "log", "Intercept", "x[T.1]"])
+@pytest.mark.parametrize(
+    "name", ["key_resp.rt", "a - b", "lag", "log", "np", "Intercept", "x[T.1]"]
+)
 def test_a_name_stays_a_name(table, name):
     renamed = table.rename(columns={"rt": name})
     assert list(design(name, renamed)) == [name]
     assert list(design([name, "lag(cue)"], renamed)) == [name, "lag(cue)[b]"]
-    found = design(f"`{name}` * cue + log(`{name}`)", renamed)
-    assert_close(found, design("rt * cue + log(rt)", table).to_numpy())
+    found = design(f"`{name}` * cue + log(`{name}`) + np.exp(`{name}`)", renamed)
+    assert_close(found, design("rt * cue + log(rt) + exp(rt)", table).to_numpy())
 
 
 def test_names_that_no_formula_could_hold(table):
@@ -98,6 +100,7 @@ def test_levels_are_those_of_the_selected_rows(table):
         ("log(RT)", "Did you mean 'rt'"),
         ("log(cue)", "cannot be evaluated"),
         ("C(load, Treatment(5))", "cannot be evaluated"),
+        ("C(`class`)", "as in Q"),
         ("rt +", "cannot be read"),
     ],
 )
