@@ -25,6 +25,9 @@ AUTO_TIMES = 2048  # the most that the band is widened to without being asked
 # The papers' matrices over time are dense.
 MAX_DENSE_TIMES = 2048
 MAX_DENSE_VALUES = 2**27  # channels x samples squared: 1 GiB for each set of matrices
+# The mean that a corrected baseline may keep, relative to its RMS. Low-pass filtering or resampling
+# after the correction leaves about 0.02.
+CORRECTED = 0.05
 
 
 @dataclass(frozen=True)
@@ -76,12 +79,26 @@ class Frame:
                 out -= (out @ baseline)[:, None]
                 out *= 1 / scale
         present, clean = survey.present, self.screening.clean(recording, survey)
+        self.report_baseline(recording, clean)
         if not present.all():
             data[:, ~present] = data[:, clean].sum(axis=1, keepdims=True) / max(clean.sum(), 1)
         positions, none = recording.events[:, 0].astype(float), np.zeros((len(recording), 1))
         return Trials(
             data, present, clean, positions, fingerprints(data), none, none[:, :0], none[:, :0]
         )
+
+    def report_baseline(self, recording: Recording, clean: Array) -> None:
+        """Warn if the ``clean`` trials clearly lack the baseline that the fitted ones had."""
+        if not (self.baseline.any() and clean.any()):
+            return
+        mask = self.baseline > 0
+        if np.median(baseline_offsets(recording, mask, self.ch_names, clean)) > 3 * CORRECTED:
+            start, stop = self.native.times[mask][[0, -1]]
+            warn(
+                f"The model was fitted on trials with a baseline from {start:.3g} to {stop:.3g} s, "
+                "which these lack, so it is subtracted from them. Call apply_baseline on them, or "
+                "fit again."
+            )
 
     def widen(self, most: float) -> Frame:
         """Widen the band to the 128 Hz of the papers' data, if length and ``most`` hertz allow."""
@@ -115,13 +132,39 @@ def check_size(frame: Frame, most: int, remedy: str = "") -> None:
         )
 
 
-def baseline_weights(recording: Recording, components: list[Component]) -> Array:
-    """Weigh the samples that amplitudes are measured from, or give zeros if there are none."""
+def baseline_weights(
+    recording: Recording, components: list[Component], ch_names: list[str], clean: Array
+) -> Array:
+    """Return weights (n_samples,) for the baseline that the samples have, or zeros with none.
+
+    The samples decide, since ``epochs.baseline`` may be stale after cropping or filtering, and is
+    None in corrected data that was wrapped anew. The candidate is that interval, or else the time
+    before the event and all windows. It counts if the ``clean`` trials average zero over it.
+    """
     if recording.baseline is None:
         mask = recording.samples(None, min([0.0, *(c.tmin for c in components)]))
     else:
         mask = recording.samples(*recording.baseline)
-    return mask / mask.sum() if long_enough(mask, recording.info["sfreq"]) else np.zeros(len(mask))
+    if not long_enough(mask, recording.info["sfreq"]):
+        return np.zeros(len(mask))
+    if baseline_offsets(recording, mask, ch_names, clean).max() > CORRECTED:
+        logger.info("The samples are not baseline-corrected, so amplitudes keep their own level")
+        return np.zeros(len(mask))
+    return mask / mask.sum()
+
+
+def baseline_offsets(recording: Recording, mask: Array, ch_names: list[str], used: Array) -> Array:
+    """Return each channel's RMS over the ``used`` trials of their mean in the masked samples.
+
+    It is relative to the RMS of those samples: 0 after a baseline correction, and at most 1.
+    """
+    start, stop = np.flatnonzero(mask)[[0, -1]]
+    offsets = np.empty(len(ch_names))
+    for place, pick in enumerate(indices(recording.ch_names, ch_names)):
+        samples = recording.data[used, pick, start : stop + 1]
+        size = np.sqrt(np.mean(samples**2))
+        offsets[place] = np.sqrt(np.mean(samples.mean(axis=1) ** 2)) / (size + 1e-300)
+    return offsets
 
 
 def make_frame(
@@ -166,7 +209,7 @@ def make_frame(
                 names = [x for x in names if x in survey.ch_names] or [largest]
                 traces = repair(recording.traces(names)[clean], gap, hum)
                 h_freq = trial_bandwidth(traces, native, inside, h_freq, most / np.sqrt(2))
-    baseline = baseline_weights(recording, components)
+    baseline = baseline_weights(recording, components, survey.ch_names, clean)
     frame = Frame(
         survey.ch_names,
         survey.scales,

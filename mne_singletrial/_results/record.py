@@ -35,6 +35,11 @@ class Finding:
         return bool(self.peak.p <= self.significance)
 
     @property
+    def is_lost(self) -> bool:
+        """Whether a peak is lost in the noise. Of a contrast, its own effect says that."""
+        return not (self.is_present or self.target.contrast)
+
+    @property
     def times(self) -> Array:
         """The times of the traces, in seconds from the event that the component follows."""
         return self.grid.times - self.target.origin

@@ -1,8 +1,6 @@
 """Effects over subjects."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,166 +9,64 @@ from scipy import linalg
 
 from .._checks import check_name, listing
 from .._core import Array
-from .._core.statistics.mixed import EXACT, Effects, mixed_effects, random_terms
-from .._core.statistics.regression import Evidence, calibrate, pseudo_values
+from .._core.statistics.mixed import EXACT, MixedModel, random_terms
+from .._core.statistics.reconcile import Reconciled, Values, calibrate, reconcile
 from .._core.statistics.spread import true_spread
 from .._io.predictors import Predictors
 from .._messages import warn
-from .effects import Outcome, check_present, effects_table, least_squares
+from .effects import check_present
+from .outcomes import Outcome
 from .study import StudyResults, report_references
+from .tables import Term, effects_table
 
 MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
-SYSTEMATIC = 0.5  # of a recording's shared error, which is its prior's; the rest is its own noise
 
 
-def rows_of(codes: Array) -> list[Array]:
-    """Give the rows of each code that occurs."""
-    return list(pd.Series(codes).groupby(codes).indices.values())
+@dataclass(frozen=True)
+class Part:
+    """One recording's share of a sample."""
+
+    outcome: Outcome
+    used: Array  # (n_trials,), masks its trials that count
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """The values of a study, with a row for each trial, or for each recording's spread."""
+    """The rows of a study's regression: one for each trial, or for each recording's spread."""
 
-    values: Array
     design: pd.DataFrame
-    persons: Array  # each row's index among them
+    terms: dict[Any, Array]  # the positions of each term's columns in the design
+    recordings: Array  # each row's index among them
+    persons: Array  # likewise
+    holding: Array  # masks the rows that hold the component: a contrast's first condition
     items: Array | None = None
-    variances: Array | None = None
-    shared: Array | float = 0.0  # SD of the error that a row's whole recording has from its model
+    variances: Array | None = None  # of the values' errors, where they are known
 
-    @property
-    def within(self) -> Array:
-        """Masks the columns of the design that vary within persons."""
-        return (self.design.groupby(self.persons).nunique().max() > 1).to_numpy()
+    def varies_within(self, groups: Array) -> Array:
+        """Mask the columns of the design that vary among rows with the same index in ``groups``."""
+        return (self.design.groupby(groups).nunique().max() > 1).to_numpy()
 
-    def fit(self, values: Array, design: Array, rows: Array | slice = slice(None)) -> Effects:
-        """Fit the mixed model to some of the rows."""
+    def fit(self, values: Array, design: Array, rows: Array | slice = slice(None)) -> MixedModel:
+        """Fit the mixed model to some ``rows`` of ``values`` and ``design``."""
         items = None if self.items is None else pd.factorize(self.items[rows])[0]
         variances = None if self.variances is None else self.variances[rows]
-        return mixed_effects(
-            values[rows], design[rows], rows_of(self.persons[rows]), variances, items
-        )
-
-    def effects(self) -> pd.DataFrame:
-        """Give the table of effects.
-
-        A prior errs alike in all subjects, and more in the weak ones. So as far as a predictor goes
-        with the size of that error, it does not average out.
-        """
-        effects = self.fit(self.values, design := self.design.to_numpy())
-        if np.ptp(self.shared) > 0:
-            bias = SYSTEMATIC * self.fit(np.asarray(self.shared), design).estimates
-            effects = replace(effects, se=np.hypot(effects.se, bias))
-        return effects_table(self.design.columns, effects)
-
-    def contrast_effects(self, labels: Array, scores: Array) -> pd.DataFrame:
-        """Give that of a contrast's amplitude, whose values count from its second condition.
-
-        The matched filter's ``scores`` test what all subjects share. How much it reads depends on
-        how like the others a subject is, so differences between subjects rest on the channel alone.
-        """
-        design, within, tables = self.design.to_numpy(), self.within, []
-        if within.any():
-            random = random_terms(np.c_[np.ones(len(design)), design], rows_of(self.persons))[1:]
-            values, scale = self.values, (1.0, 0.0)
-            if np.array_equal(random, within):
-                pair = (self.fit(x, labels[:, None] / 2, labels != 0) for x in (values, scores))
-                values, scale = scores, calibrate(*pair)
-            effects = Effects(**{k: x[within] for k, x in vars(self.fit(values, design)).items()})
-            tables.append(effects_table(self.design.columns[within], effects, scale))
-        if not within.all():
-            effects = self.fit(self.values, design[:, ~within], labels > 0)
-            tables.append(effects_table(self.design.columns[~within], effects))
-        return pd.concat(tables).loc[self.design.columns]
-
-    def by_person(self, labels: list[Any], first: Array) -> dict[Any, pd.DataFrame]:
-        """Give, for each effect, every person's own estimate, or their level and predictor.
-
-        Levels are those of the rows that ``first`` masks.
-        """
-        design, groups, tables = self.design.to_numpy(), rows_of(self.persons), {}
-        random = random_terms(np.c_[np.ones(len(design)), design], groups)[1:]
-        index = pd.Index([labels[x] for x in np.unique(self.persons)], tupleize_cols=False)
-        own = np.full((2, len(groups), design.shape[1]), np.nan)
-        for person, rows in enumerate(groups):
-            varied = random & (np.ptp(design[rows], axis=0) > 0)
-            x = design[np.ix_(rows, varied)]
-            if (
-                varied.any()
-                and len(rows) > np.linalg.matrix_rank(x - x.mean(axis=0)) == varied.sum()
-            ):
-                effects = least_squares(Evidence.of_values(self.values[rows]), x)
-                own[:, person, varied] = effects.estimates, effects.se
-        levels = pd.Series(self.values[first]).groupby(self.persons[first]).agg(["mean", "sem"])
-        levels = levels.reindex(np.unique(self.persons)).to_numpy(copy=True).T
-        if self.variances is not None:
-            levels[1] = [np.sqrt(self.variances[rows].mean() / len(rows)) for rows in groups]
-        for column, (name, within) in enumerate(zip(self.design, self.within, strict=True)):
-            values, trait = own[..., column], design[[rows[0] for rows in groups], column]
-            if not within:
-                values = levels
-            elif not random[column]:  # an interaction: each person's slope, against their trait
-                terms = np.c_[np.ones(len(design)), design[:, random]]
-                traits = np.array(
-                    [np.linalg.lstsq(terms[x], design[x, column])[0][1:] for x in groups]
-                )
-                term = np.ptp(traits, axis=0).argmax()
-                values, trait = own[..., random][..., term], traits[:, term].round(9)
-            tables[name] = pd.DataFrame(values.T, index, ["estimate", "se"])
-            if not random[column]:
-                tables[name]["predictor"] = trait
-        return tables
+        groups = rows_of(self.persons[rows])
+        return MixedModel.fit(values[rows], design[rows], groups, variances, items)
 
 
-def spread_sample(
-    each: list[tuple[Outcome, Array]], predictors: Predictors, persons: Array
-) -> Sample:
-    """Give each recording's true SD over trials."""
-    recordings = np.repeat(np.arange(len(each)), [used.sum() for _, used in each])
-    if (varies := predictors.table.groupby(recordings).nunique().max() > 1).any():
-        raise ValueError(
-            f"A spread is one value for each subject, but {listing(varies.index[varies])} varies "
-            "within subjects. Use predictors between subjects, or fit each condition as a subject."
-        )
-    first, rows = np.diff(recordings, prepend=-1) > 0, []
-    for outcome, own in each:
-        spread, posterior = true_spread(outcome.posterior, own), outcome.posterior
-        # The root of a noisy variance is too small on average, so its tangent is used.
-        near = np.sqrt(posterior.mean[own].var(ddof=1) + posterior.variance[own].mean())
-        rows.append(
-            outcome.factor * np.array([near + spread.variance / near, spread.se / near]) / 2
-        )
-    values, se = np.transpose(rows)
-    return Sample(
-        values=values,
-        design=predictors.select(first).design("subjects"),
-        persons=persons[first],
-        variances=se**2,
-    )
-
-
-def trial_sample(
-    each: list[tuple[Outcome, Array]], predictors: Predictors, persons: Array, items: Array | None
-) -> Sample:
-    """Give each trial a value that is free of shrinkage, around its recording's level."""
-    recordings = np.repeat(np.arange(len(each)), [used.sum() for _, used in each])
-    design = predictors.design()
-    standard, values = ((design - design.mean()) / design.std()).to_numpy(), np.empty(len(design))
-    for (outcome, own), rows in zip(each, rows_of(recordings), strict=True):
-        basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
-        free = pseudo_values(outcome.evidence.select(own), basis)
-        values[rows] = free - free.mean() + outcome.values[own].mean()
-    shared = np.array([outcome.shared for outcome, _ in each])[recordings]
-    return Sample(values=values, design=design, persons=persons, items=items, shared=shared)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StudyEffects:
-    """Effects over subjects."""
+    """Effects over subjects, with what a plot of each person's effect needs."""
 
     table: pd.DataFrame
-    by_person: Callable[[], dict[Any, pd.DataFrame]]  # see `Sample.by_person`
+    sample: Sample
+    values: dict[Any, Array]  # for each column of the design, those that gave its effect
+    person_labels: list[Any]
+
+
+def rows_of(codes: Array) -> list[Array]:
+    """Return the rows of each code that occurs, in the order of the codes."""
+    return list(pd.Series(codes).groupby(codes).indices.values())
 
 
 def study_effects(
@@ -183,73 +79,234 @@ def study_effects(
     subjects: Any,
     omnibus: bool = False,
 ) -> StudyEffects:
-    """Give the effects of the predictors, as the user has ``given`` them."""
+    """Regress a measure on the predictors, as the user has ``given`` them, with random subjects.
+
+    ``items`` and ``subjects`` name columns of the metadata, or are None.
+    """
     check_name(measure, MEASURES, "measure")
-    check_name(omnibus, [False], "omnibus value")
-    key, spread = measure.partition("_")[0], measure.endswith("_spread")
-    findings, labels = study.findings(name), list(study.recordings)
-    if spread and items is not None:
+    check_name(omnibus, [True, False], "omnibus value")
+    is_spread = measure.endswith("_spread")
+    if is_spread and items is not None:
         raise ValueError(
             "A spread is one value for each subject, so items does not apply. Remove it."
         )
-    if measure == "latency" and any(x and x.peak.evidence is None for x in findings):
-        raise ValueError("This method has no likelihood of latency to regress. Use dVCA.")
-    if key == "amplitude":
-        study.check_unit(name)
-    report_references(study.recordings)
-    if absent := [
-        label
-        for label, x in zip(labels, findings, strict=True)
-        if x and not (x.is_present or x.target.contrast)
-    ]:
-        warn(f"{name} is not told apart from noise in subject {listing(absent)}. See summary().")
-    outcomes = [
-        Outcome.of(x, name, key) if name in x.findings else None for x in study.recordings.values()
-    ]
+    outcomes = read_outcomes(study, name, measure.removesuffix("_spread"))
     predictors = Predictors.read(given, study.metadata, study.owners)
-    recordings, (persons, names) = study.owners, study.persons(subjects)
-    items = None if items is None else pd.factorize(study.column(items))[0]
-    usable, used = np.zeros((2, len(recordings)), bool)
-    complete, blocks = predictors.complete & (items is None or items >= 0), rows_of(recordings)
-    for x, rows in zip(outcomes, blocks, strict=True):
-        if x:
-            usable[rows], used[rows] = complete[rows] & [
-                x.usable,
-                x.differing if spread else x.present,
-            ]
-    check_present(name, predictors, used, usable)
-    few = np.bincount(recordings, used) < 2 + spread
-    for index in np.flatnonzero(few):
-        warn(f"Subject {labels[index]!r} has too few usable trials of {name}, and is left out.")
-    used &= ~few[recordings]
+    persons, person_labels = study.persons(subjects)
+    item_codes = None if items is None else pd.factorize(study.column(items))[0]
+    used = used_trials(study, name, outcomes, predictors, item_codes, is_spread)
     if (n_subjects := len(np.unique(persons[used]))) < 2:
         raise ValueError(
             f"{n_subjects} subjects have usable trials of {name}, and at least 2 are needed."
         )
+    recordings = study.owners[used]
     predictors = predictors.select(used)
-    predictors.check_units(recordings[used], labels)
-
-    each = [
-        (x, used[rows]) for x, rows in zip(outcomes, blocks, strict=True) if x and used[rows].any()
+    predictors.check_units(recordings, list(study.recordings))
+    parts = [
+        Part(outcome, used[rows])
+        for outcome, rows in zip(outcomes, rows_of(study.owners), strict=True)
+        if outcome and used[rows].any()
     ]
-    if spread:
-        sample = spread_sample(each, predictors, persons[used])
+
+    if is_spread:
+        sample, values = spread_sample(parts, predictors, recordings, persons[used])
     else:
-        sample = trial_sample(
-            each, predictors, persons[used], None if items is None else items[used]
+        sample = Sample(
+            design=predictors.design(),
+            terms=predictors.terms(),
+            recordings=recordings,
+            persons=persons[used],
+            holding=np.concatenate([part.outcome.holding[part.used] for part in parts]),
+            items=None if item_codes is None else item_codes[used],
         )
-    if n_subjects < (n_between := np.sum(~sample.within)) + 2:
+        values = trial_values(parts, sample)
+    within = sample.varies_within(sample.persons)
+    if n_subjects < (n_between := np.sum(~within)) + 2:
         raise ValueError(
             f"{n_subjects} usable subjects are too few for {n_between} effects between them. Use "
             "fewer predictors."
         )
-    first = np.ones(len(sample.values), bool)
-    if not spread and all(x.scores is not None for x, _ in each):
-        sides, scores, sds = np.hstack([x.for_group(own) for x, own in each])
-        table, first = sample.contrast_effects(sides, scores * sds.mean()), sides > 0
+
+    if not is_spread and all(part.outcome.is_difference for part in parts):
+        terms = contrast_terms(parts, sample, values)
     else:
-        table = sample.effects()
-    if predictors.formula is None:
-        table = table.iloc[np.argsort(~sample.within, kind="stable")]
+        terms = fit_terms(sample, values, list(sample.terms))
+    if predictors.formula is None:  # a list gives the effects within subjects first
+        terms.sort(key=lambda term: not within[sample.terms[term.name]].any())
+    table = effects_table(terms, omnibus)
     table.attrs = {"n_subjects": n_subjects, "n_trials": int(used.sum())}
-    return StudyEffects(table, partial(sample.by_person, names, first))
+    shown = {
+        label: values.plain if values.sharp is None else term.outcome.values
+        for term in terms
+        for label in term.labels
+    }
+    return StudyEffects(table=table, sample=sample, values=shown, person_labels=person_labels)
+
+
+def read_outcomes(study: StudyResults, name: str, key: str) -> list[Outcome | None]:
+    """Return each recording's latencies or amplitudes, or None where a component is not fitted."""
+    findings = dict(zip(study.recordings, study.findings(name), strict=True))
+    if key == "amplitude":
+        study.check_unit(name)
+    report_references(study.recordings)
+    if lost := [label for label, finding in findings.items() if finding and finding.is_lost]:
+        warn(f"{name} is not told apart from noise in subject {listing(lost)}. See summary().")
+    return [
+        Outcome.of(results, name, key) if name in results.findings else None
+        for results in study.recordings.values()
+    ]
+
+
+def used_trials(
+    study: StudyResults,
+    name: str,
+    outcomes: list[Outcome | None],
+    predictors: Predictors,
+    items: Array | None,
+    is_spread: bool,
+) -> Array:
+    """Mask the study's trials that enter the regression, and name recordings that have too few."""
+    owners = study.owners
+    complete = predictors.complete if items is None else predictors.complete & (items >= 0)
+    usable = np.zeros(len(owners), bool)
+    used = np.zeros(len(owners), bool)
+    for outcome, rows in zip(outcomes, rows_of(owners), strict=True):
+        if outcome:
+            usable[rows] = complete[rows] & outcome.usable
+            used[rows] = complete[rows] & (outcome.holding if is_spread else outcome.present)
+    check_present(name, predictors, used, usable)
+
+    too_few = np.bincount(owners, used) < (3 if is_spread else 2)
+    for label, is_left_out in zip(study.recordings, too_few, strict=True):
+        if is_left_out:
+            warn(f"Subject {label!r} has too few usable trials of {name}, and is left out.")
+    return used & ~too_few[owners]
+
+
+def trial_values(parts: list[Part], sample: Sample) -> Values:
+    """Return the values of all used trials, each recording's for its own rows of the design.
+
+    The recordings' errors of scale show in the scatter of their effects, so none is added.
+    """
+    standard = ((sample.design - sample.design.mean()) / sample.design.std()).to_numpy()
+    each = []
+    for part, rows in zip(parts, rows_of(sample.recordings), strict=True):
+        basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
+        each.append(part.outcome.values(part.used, basis))
+    plain = np.concatenate([values.plain for values in each])
+    sharp = [values.sharp for values in each if values.sharp is not None]
+    if len(sharp) == len(each):
+        return Values(plain=plain, sharp=np.concatenate(sharp))
+    # Only the differences between recordings are in doubt, not what they all share.
+    heights = np.array([part.outcome.assumed_height() for part in parts])
+    assumed = np.repeat(heights - heights.mean(), [part.used.sum() for part in parts])
+    return Values(plain=plain, assumed=assumed * sample.holding)
+
+
+def spread_sample(
+    parts: list[Part], predictors: Predictors, recordings: Array, persons: Array
+) -> tuple[Sample, Values]:
+    """Return a sample with a row for each recording, and its true SD over trials.
+
+    ``predictors``, ``recordings`` and ``persons`` have a row for each used trial.
+    """
+    varies = predictors.table.groupby(recordings).nunique().max() > 1
+    if varies.any():
+        raise ValueError(
+            f"A spread is one value for each subject, but {listing(varies.index[varies])} varies "
+            "within subjects. Use predictors between subjects, or fit each condition as a subject."
+        )
+    values, errors = [], []
+    for part in parts:
+        posterior = part.outcome.posterior
+        spread = true_spread(posterior, part.used)
+        # The root of a noisy variance is too small on average, so its tangent is used, at the SD
+        # that the posteriors give.
+        unexplained = (posterior.mean - posterior.predicted)[part.used]
+        near = np.sqrt(unexplained.var(ddof=1) + posterior.variance[part.used].mean())
+        values.append(part.outcome.factor * (near + spread.variance / near) / 2)
+        errors.append(part.outcome.factor * spread.se / (2 * near))
+
+    first_trials = np.diff(recordings, prepend=-1) > 0
+    predictors = predictors.select(first_trials)
+    sample = Sample(
+        design=predictors.design("subjects"),
+        terms=predictors.terms(),
+        recordings=recordings[first_trials],
+        persons=persons[first_trials],
+        holding=np.ones(len(parts), bool),
+        variances=np.square(errors),
+    )
+    return sample, Values(plain=np.array(values))
+
+
+def fit_terms(sample: Sample, values: Values, names: list[Any]) -> list[Term]:
+    """Fit the whole design to all rows, and return the terms with these ``names``."""
+    design = sample.design.to_numpy()
+    model = sample.fit(values.plain if values.sharp is None else values.sharp, design)
+    return [
+        Term(
+            name=name,
+            labels=list(sample.design.columns[sample.terms[name]]),
+            columns=sample.terms[name],
+            regression=model,
+            design=design,
+            outcome=reconcile(values, model, design, sample.terms[name]),
+        )
+        for name in names
+    ]
+
+
+def contrast_terms(parts: list[Part], sample: Sample, values: Values) -> list[Term]:
+    """Return the terms for a contrast's amplitude, which counts from its second condition.
+
+    How much a matched filter reads depends on a recording's noise, and on how like the others it
+    is. So it tests only what all recordings share. Any comparison of recordings, be they groups or
+    one person's sessions, rests on the plain ``values`` at the channel.
+    """
+    plain = values.plain
+    design = sample.design.to_numpy()
+    varies = sample.varies_within(sample.recordings)
+    within = [name for name, columns in sample.terms.items() if varies[columns].any()]
+    between = [name for name in sample.terms if name not in within]
+    terms = []
+    if within:
+        with_constant = np.c_[np.ones(len(design)), design]
+        shared = random_terms(with_constant, rows_of(sample.recordings))[1:]
+        has_interaction = not np.array_equal(shared, varies)
+        chosen = values if has_interaction else filter_values(parts, sample, plain)
+        terms += fit_terms(sample, chosen, within)
+    if between:  # these are effects on the difference waves, which the first condition holds
+        kept = np.sort(np.concatenate([sample.terms[name] for name in between]))
+        model = sample.fit(plain, design[:, kept], sample.holding)
+        assumed = None if values.assumed is None else values.assumed[sample.holding]
+        terms += [
+            Term(
+                name=name,
+                labels=list(sample.design.columns[sample.terms[name]]),
+                columns=np.searchsorted(kept, sample.terms[name]),
+                regression=model,
+                design=design[sample.holding][:, kept],
+                outcome=Reconciled(values=plain[sample.holding], assumed=assumed),
+            )
+            for name in between
+        ]
+    return sorted(terms, key=lambda term: list(sample.terms).index(term.name))
+
+
+def filter_values(parts: list[Part], sample: Sample, plain: Array) -> Values:
+    """Return a contrast's ``plain`` values with the matched filters' scores, in the same unit.
+
+    Each recording's scores are taken in their own SDs, which takes out the size of each head.
+    """
+    labels = np.concatenate([part.outcome.labels[part.used] for part in parts])
+    either = labels != 0
+    if len(set(labels[either])) < 2:
+        return Values(plain=plain)
+    scores = np.concatenate([part.outcome.scores(in_study=True)[part.used] for part in parts])
+    condition_means = pd.Series(scores).groupby([sample.recordings, labels]).transform("mean")
+    deviations = scores - condition_means
+    sds = deviations.groupby(sample.recordings).transform("std", ddof=0).replace(0, 1).to_numpy()
+    scores *= sds.mean() / sds
+    model = sample.fit(scores, labels[:, None] / 2, either)
+    return calibrate(plain, scores, model, either)

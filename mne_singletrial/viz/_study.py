@@ -8,6 +8,7 @@ import numpy as np
 
 from .._estimators.study import Study
 from .._messages import reporting
+from .._results.persons import person_effects
 from .._results.subjects import study_effects
 from ._figures import choose, finish, layout, legend, panels, plain, time_label
 
@@ -60,7 +61,7 @@ def plot_effects(
     found = study_effects(
         checked(study)._results(), name, measure, predictors, items=items, subjects=subjects
     )
-    effects, shown = found.table, found.by_person()
+    effects, shown = found.table, person_effects(found)
     unit = "s" if "latency" in measure else study.metadata[f"{name}_unit"].iloc[0]
     size = 4.8, max(3.2, 1.4 + 0.22 * effects.attrs["n_subjects"])
     figure, axes = panels(axes, len(shown), size)

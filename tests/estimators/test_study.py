@@ -106,8 +106,6 @@ def test_plot(study):
 def test_refusals(study):
     with pytest.raises(ValueError, match="condition varies within subjects"):
         study.regress("P3", "latency_spread", ["condition"])
-    with pytest.raises(ValueError, match="Use dVCA"):
-        mst.Study(mst.GMMNoise(components=P3)).fit(cohort(2)).regress("P3", "latency", "condition")
     with pytest.raises(RuntimeError, match="not fitted"):
         mst.Study(mst.DVCA()).summary()
     with pytest.raises(TypeError, match="dict of Epochs"):

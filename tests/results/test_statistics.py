@@ -8,7 +8,12 @@ from scipy import stats
 from support import ESTIMATORS, allowing, assert_close, correlation, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.statistics.regression import Evidence, regress
+from mne_singletrial._core.statistics.regression import (
+    Evidence,
+    LeastSquares,
+    orthonormal_basis,
+    unshrunk_values,
+)
 
 
 @pytest.mark.parametrize("measure", ["latency", "amplitude"])
@@ -87,7 +92,7 @@ def test_plain_values_give_least_squares():
     rng = np.random.default_rng(0)
     design = rng.normal(size=(60, 2))
     values = design @ [0.5, -0.2] + rng.normal(size=60)
-    effects, covariance = regress(Evidence.of_values(values), design)
+    effects, covariance = LeastSquares(design).solve(values)
     slow = sm.OLS(values, sm.add_constant(design)).fit(cov_type="HC3")
     assert_close(effects, slow.params[1:])
     assert_close(covariance, slow.cov_params()[1:, 1:])
@@ -99,10 +104,11 @@ def test_an_effect_on_a_neighbour_does_not_leak():
     seen = design * [0, 0.3] + rng.multivariate_normal([0, 0], prior + noise, 5000)
     gain = np.linalg.solve(prior + noise, prior)
     covariances = np.tile(prior - prior @ gain, (5000, 1, 1))
-    effects = [
-        regress(Evidence.of_posterior(seen @ gain, covariances, prior, x), design)[0]
-        for x in np.eye(2)
-    ]
+    effects = []
+    for gradient in np.eye(2):
+        evidence = Evidence.of_posterior(seen @ gain, covariances, prior, gradient)
+        values = unshrunk_values(evidence, orthonormal_basis(design))
+        effects.append(LeastSquares(design).effects(values).estimates)
     assert_close(effects, sm.OLS(seen, sm.add_constant(design)).fit().params[1:].T, 0.01)
 
 
@@ -175,11 +181,10 @@ def test_bad_predictors(fitted, arguments, message):
 
 
 def test_regress_refuses_what_would_be_invalid(epochs, truth):
-    for options, message in ({"by": "event_id"}, "by=None"), ({"variant": "published"}, "adaptive"):
-        with pytest.raises(ValueError, match=message):
-            mst.DVCA(components=truth.components, **options).fit(epochs).regress(
-                "P3", "latency", ["condition"]
-            )
+    with pytest.raises(ValueError, match="by=None"):
+        mst.DVCA(components=truth.components, by="event_id").fit(epochs).regress(
+            "P3", "latency", ["condition"]
+        )
     with pytest.warns(RuntimeWarning, match="not told apart from noise"):
         mst.DVCA(components=truth.components).fit(small(snr=0)[0]).regress(
             "P3", "latency", ["condition"]

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special
 
 from .. import Array
+from ..response.draws import window_times
+from ..response.measures import measure
 from .templates import Denoiser, InnerProduct, Template, Wave, sized
 
 N_FOLDS = 11  # odd, so that of any two folds exactly one lies before the other on a circle
@@ -41,20 +43,43 @@ class Contrast:
     def template(
         self, denoise: Denoiser, given: Template | None, used: Array
     ) -> tuple[Template, Array]:
-        """Learn from the ``used`` trials; also give the mean of the second condition."""
-        (difference, count), inner = self.difference(used), self.inner
-        a, b = (used & (self.labels == side) for side in (1, -1))
-        if given is None:
+        """Learn a template from the ``used`` trials, unless one is ``given``.
+
+        Also returns the mean of their second condition, times the precision, which amplitudes count
+        from. It is worked out from the mean of both conditions, which has no noise in common with
+        their difference.
+        """
+        difference, count = self.difference(used)
+        first = used & (self.labels > 0)
+        second = used & (self.labels < 0)
+        template = given
+        if template is None:
             wave = denoise(difference, count)
-            values = self.traces @ inner.kernel(wave.peak, wave.trough)
-            value, se = wave.amplitude, abs(wave.amplitude)
-            if a.any() and b.any():
-                value = values[a].mean() - values[b].mean()
-                se = values.std() * np.hypot(a.sum() ** -0.5, b.sum() ** -0.5)
-            given = sized(inner, wave, value, se + 1e-12)
-            # The mean of both conditions has no noise in common with the wave, unlike that of one.
-            difference = inner.precision * given.wave.spectra
-        return given, (self.data @ (a | b) - a.sum() * difference) / max((a | b).sum(), 1)
+            values = self.traces @ self.inner.kernel(wave.peak, wave.trough)
+            value, se, fair_value = wave.amplitude, abs(wave.amplitude), 0.0
+            if first.any() and second.any():
+                value = values[first].mean() - values[second].mean()
+                se = values.std() * np.sqrt(1 / first.sum() + 1 / second.sum())
+                fair_value = self.held_out_amplitude(first, second)
+            template = sized(self.inner, wave, value, se + 1e-12)
+            share = fair_value / (template.wave.amplitude * template.kept)
+            difference = share * self.inner.precision * template.wave.spectra
+        either = first | second
+        return template, (self.data @ either - first.sum() * difference) / max(either.sum(), 1)
+
+    def held_out_amplitude(self, first: Array, second: Array) -> float:
+        """Return the amplitude at the channel of the difference between two masks of trials.
+
+        A peak that is picked in the same trials is too large, toward its polarity, even in pure
+        noise. So each fold is read at the times that the others give.
+        """
+        inner, target = self.inner, self.inner.target
+        weights = first / first.sum() - second / second.sum()
+        by_fold = (weights * (self.folds == np.arange(N_FOLDS)[:, None])) @ self.traces
+        times = window_times(target.window, inner.fft.grid)
+        others = (by_fold.sum(axis=0) - by_fold) @ inner.smoothing(times).T
+        _, _, peaks, troughs = measure(others, times, target)
+        return float(np.sum(inner.kernel(peaks, troughs) * by_fold))
 
     def earlier_waves(self, denoise: Denoiser) -> list[Wave]:
         """Give each fold the difference of the folds `before` it."""

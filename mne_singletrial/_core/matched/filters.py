@@ -152,6 +152,13 @@ class MatchedFilter:
         plain = (
             np.vecdot(kernels, mix(target.row, trials.data) - self.trace) / self.templates[-1].kept
         )
+        # What is left of the raw trials by this component alone, on its own clock.
+        own_phases = fft.phases(delays) @ posterior.weights.T
+        sizes = height if target.contrast else height * gain + shrunk[0]
+        own = self.waveshape[:, None] * own_phases * sizes
+        observed = rebase(mix(target.row, trials.data - others), inner.baseline)
+        if target.clock:
+            observed = advance(observed, fft.grid, np.nan_to_num(events))
         difference = self.difference and replace(
             self.difference,
             labels=self.difference.labels[seen] * (seen >= 0),
@@ -191,6 +198,8 @@ class MatchedFilter:
             ),
             at_channel=plain + self.mean,
             difference=difference,
+            waveforms=fft.at(own, window_times(target.window, fft.grid)),
+            residuals=observed - fft.inverse(own),
         )
         estimate.points[index] = np.clip(latency + delay, *target.window), values
         estimate.waves[index] = (

@@ -61,12 +61,16 @@ class InnerProduct:
         grid, target = self.fft.grid, self.target
         if target.amplitude == "mean":
             return np.broadcast_to(self.window_mean, (*np.shape(peak), grid.size))
-        sd = max(KERNEL * np.ptp(target.window), grid.step / 2)
-        at_peak, at_trough = (gaussians(grid.times, np.asarray(x), sd) for x in (peak, trough))
-        at_peak, at_trough = (x / x.sum(axis=-1, keepdims=True) for x in (at_peak, at_trough))
         if target.amplitude == "peak":
-            return at_peak - self.baseline
-        return target.sign * (at_peak - at_trough)
+            return self.smoothing(peak) - self.baseline
+        return target.sign * (self.smoothing(peak) - self.smoothing(trough))
+
+    def smoothing(self, times: Array | float) -> Array:
+        """Return weights (..., n_times) that average one channel closely around ``times``."""
+        grid = self.fft.grid
+        sd = max(KERNEL * np.ptp(self.target.window), grid.step / 2)
+        weights = gaussians(grid.times, np.asarray(times), sd)
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     @cached_property
     def window_mean(self) -> Array:
@@ -156,7 +160,7 @@ class Denoiser:
         apart from their map, which has to earn its weight.
         """
         default = inner.matching(inner.window_mean)
-        default *= inner.target.sign * MEDIUM / np.sqrt(inner(default, default))
+        default *= MEDIUM / np.sqrt(inner(default, default))
         if pooled is None:
             return cls(inner, default[None], np.ones(1), np.ones(1))
         (waves, count), used = pooled, inner.target.row != 0
@@ -182,10 +186,24 @@ class Denoiser:
             variances = maps.relearn(self.near)[0]
         return self.atoms @ maps.mean[0]
 
+    def prior_means(self, weighted: Array) -> Array:
+        """Return the expected waves' mean weights, for a wave that is given times the precision.
+
+        The first of them is what the window mean would see. Only its size is expected: its sign is
+        that of the window mean in this wave and the other subjects', never that of the polarity.
+        """
+        means = self.means.copy()
+        if len(means):
+            own = np.vdot(self.expected[0], weighted).real
+            others = self.among[0, 1:] @ means[1:]
+            means[0] *= np.sign(own + others)
+        return means
+
     def __call__(self, weighted: Array, count: float) -> Wave:
         """Denoise a wave, given times the precision, whose noise is that of ``count`` trials."""
         inner, sds, n_atoms = self.inner, self.sds, self.atoms.shape[1]
-        weighted = weighted - inner.precision * np.tensordot(self.means, self.expected, 1)
+        means = self.prior_means(weighted)
+        weighted = weighted - inner.precision * np.tensordot(means, self.expected, 1)
         normal, across = count * self.normal, count * self.across
         seen = count * (weighted.T @ self.atoms.conj()).real
         along = count * np.tensordot(self.expected.conj(), weighted, 2).real
@@ -202,7 +220,7 @@ class Denoiser:
             weights = covariance @ (along - np.vecdot(across, maps.mean[:, None]).sum(axis=0))
             maps = replace(maps, mean=maps.mean - weights @ follow)
             variances, levels = maps.relearn(self.near)
-        weights = self.means + weights
+        weights = means + weights
         spectra = self.atoms @ maps.mean.T + np.tensordot(weights, self.expected, 1)
 
         of_atoms, of_waves = self.read[:n_atoms], self.read[n_atoms:]
@@ -226,11 +244,13 @@ class Denoiser:
 def sized(inner: InnerProduct, wave: Wave, value: float, se: float) -> Template:
     """Bring a denoised wave to the ``value`` that its kernel reads from the plain one.
 
-    Denoising shrinks. The value is taken to have the amplitude's sign.
+    Denoising shrinks, which this undoes. The value keeps its own sign, whatever the polarity is.
+    Trials are read relative to it, so it is kept away from zero: its size is the mean of a normal
+    distribution with SD ``se`` that is cut off at zero.
     """
     target, kernel = inner.target, inner.kernel(wave.peak, wave.trough)
-    sign = target.direction
-    value += sign * se * np.sqrt(2 / np.pi) / special.erfcx(-sign * value / se / np.sqrt(2))
+    mills_ratio = np.sqrt(2 / np.pi) / special.erfcx(-abs(value) / se / np.sqrt(2))
+    value += np.copysign(se * mills_ratio, value)
     trace, times = wave.spectra @ inner.row, window_times(target.window, inner.fft.grid)
     shown = inner.fft.at(trace, times) - inner.fft.inverse(trace) @ inner.baseline
     kept = float(

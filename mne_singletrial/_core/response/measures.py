@@ -42,6 +42,15 @@ def measure(values: Array, times: Array, target: Target) -> Array:
     return np.array([latency, amplitude, peak, trough])
 
 
+def defined_latency(values: Array, times: Array, target: Target) -> Array:
+    """Return the latency of each row of ``values``, or the time of its peak where it has none.
+
+    As a peak sinks to zero, its onset and the middle of its area close in on it.
+    """
+    latency, _, peak_time, _ = measure(values, times, target)
+    return np.where(np.isnan(latency), peak_time, latency)
+
+
 def draw_weights(found: Array, times: Array, target: Target) -> Array:
     """Weigh draws (n_draws, 2, n_trials) of latency and amplitude, from their `measure`.
 
@@ -209,10 +218,10 @@ def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:
     sd = SMOOTHING * width * (target.amplitude != "mean")
     gains = np.exp(-0.5 * (np.pi * np.arange(grid.size) / (grid.size * grid.step) * sd) ** 2)
     cosines = fft.dct(grid.interpolator(window_times(target.window, grid)), axis=0)
-    # The factor gives back what smoothing takes of the peak's height.
-    return np.hypot(1, sd / width) * (
-        fft.idct(gains[:, None] * cosines, axis=0) - baseline[:, None]
-    )
+    smoothed = fft.idct(gains[:, None] * cosines, axis=0)
+    # The factor gives back what smoothing takes of a peak's height. An offset has lost nothing.
+    level = baseline[:, None] if baseline.any() else 1 / grid.size
+    return np.hypot(1, sd / width) * (smoothed - level) + level - baseline[:, None]
 
 
 def filtered_variance(filters: Array, noise: Noise) -> Array:

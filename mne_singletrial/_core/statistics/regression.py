@@ -1,18 +1,70 @@
-"""Effects of predictors, estimated without the shrinkage that single values have."""
+"""Regression on one recording's trials: of plain values, and of what a model says of each trial."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .. import Array
 from .mixed import Effects
+from .wald import JointTest, Sandwich
 
-SCALE_SD = 0.5  # by which a matched filter is expected to misjudge a size at its channel
+SMALLEST_EIGENVALUE = 1e-9  # of an information matrix in units of the prior; less is rounding error
+LEAST_FREEDOM = 1e-3  # of one less a trial's leverage, which keeps the error of a lone trial finite
+# Of the information that the scores show. The two estimates of it seldom differ by a factor of 2,
+# so this only acts where one has failed. It changes an effect and its error alike.
+LEAST_INFORMATION = 0.5
+MIN_DOF = 1.5  # an effect needs three values that carry it
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Least squares with sandwich errors (HC3), which allow for unequal and non-Gaussian spread."""
+
+    design: Array  # (n_trials, n_effects), of full rank and without the constant, which is added
+
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Return the effects (n_effects,) on ``values`` (n_trials,), and their covariance."""
+        basis, weights = self.sandwich.basis, self.sandwich.weights.T
+        leverage = np.vecdot(basis, basis)
+        residuals = values - basis @ (basis.T @ values)
+        influence = weights * residuals / np.maximum(1 - leverage, LEAST_FREEDOM)
+        return weights @ values, influence @ influence.T
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        """The weights that take values to their effects, with each trial as its own cluster."""
+        scale = self.design.std(axis=0)
+        standard = (self.design - self.design.mean(axis=0)) / scale
+        weights = np.linalg.pinv(standard).T / scale
+        return Sandwich.of(weights, orthonormal_basis(self.design), np.arange(len(weights)))
+
+    def effects(self, values: Array) -> Effects:
+        """Return the effects on ``values``, with few degrees of freedom where few trials carry one.
+
+        The degrees of freedom are Satterthwaite's. Below `MIN_DOF`, the error is NaN.
+        """
+        estimates, covariance = self.solve(values)
+        dof = np.array([self.sandwich.dof(np.array([column])) for column in range(len(estimates))])
+        se = np.where(dof >= MIN_DOF, np.sqrt(np.diag(covariance)), np.nan)
+        return Effects(estimates=estimates, se=se, dof=dof)
+
+    def joint_test(self, columns: Array, values: Array) -> JointTest:
+        """Test that the effects of the design's ``columns`` on ``values`` are all zero."""
+        estimates, covariance = self.solve(values)
+        dof = self.sandwich.dof(columns)
+        return JointTest.of(estimates[columns], covariance[np.ix_(columns, columns)], dof)
+
+
+def orthonormal_basis(design: Array) -> Array:
+    """Return orthonormal columns that span a constant and a ``design`` of full rank."""
+    centred = design - design.mean(axis=0)
+    return np.linalg.qr(np.c_[np.ones(len(design)), centred])[0]
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Each trial's likelihood of moving its prior's mean, to second order.
+    """Each trial's log likelihood of moving the mean of its prior, to second order.
 
     The parameters are in SDs of their prior.
     """
@@ -25,19 +77,21 @@ class Evidence:
     def of_posterior(
         cls, errors: Array, covariances: Array, prior: Array, gradient: Array
     ) -> "Evidence":
-        """Take the posterior's moments about the mean of a prior with covariance ``prior``."""
+        """Make it from each trial's posterior.
+
+        ``errors`` (n_trials, n_parameters) are the posterior means less the prior's mean,
+        ``covariances`` are the posterior covariances, and ``prior`` is the prior's covariance.
+        """
         sd = np.sqrt(np.diag(prior))
         inverse = np.linalg.inv(prior / sd / sd[:, None]) / sd
         information = inverse @ (prior - covariances) @ inverse.T
         return cls(errors @ inverse.T, information, gradient * sd)
 
-    @classmethod
-    def of_values(cls, values: Array) -> "Evidence":
-        """Take unbiased values, which makes `regress` least squares."""
-        return cls(values[:, None], np.ones((len(values), 1, 1)), np.ones(1))
-
     def plus(self, values: Array, unit: float) -> "Evidence":
-        """Add ``values``, of about ``unit`` in size, to the measure as they are."""
+        """Add ``values`` (n_trials,) to the measure, as a parameter that is seen exactly.
+
+        ``unit`` is their rough size.
+        """
         information = np.pad(self.information, ((0, 0), (0, 1), (0, 1)))
         information[:, -1, -1] = 1
         return Evidence(np.c_[self.score, values / unit], information, np.r_[self.gradient, unit])
@@ -47,79 +101,53 @@ class Evidence:
         return Evidence(self.score[mask], self.information[mask], self.gradient)
 
 
-def power(matrices: Array, exponent: float) -> Array:
-    """Raise symmetric matrices to a power, with eigenvalues below 1e-9 taken as that."""
+def matrix_power(matrices: Array, exponent: float) -> Array:
+    """Raise symmetric matrices to a power, after raising their eigenvalues to above zero."""
     values, vectors = np.linalg.eigh(matrices)
-    return vectors * np.maximum(values, 1e-9)[..., None, :] ** exponent @ vectors.mT
+    powers = np.maximum(values, SMALLEST_EIGENVALUE) ** exponent
+    return vectors * powers[..., None, :] @ vectors.mT
 
 
-def expected(information: Array) -> Array:
-    """Share out the negative information of trials that have several modes, keeping the mean.
+def expected_information(evidence: Evidence) -> Array:
+    """Return a positive information matrix for each trial, with the right mean over trials.
 
-    Left in a trial of high leverage, it could cancel what all the others say.
+    A trial whose posterior has several modes, as an artefact gives it, has negative information,
+    which can cancel what all the others say. The covariance of the scores estimates the same mean
+    information (Bartlett's identity) and is never negative, so it sets a floor.
     """
-    positive = power(information, 1)
-    scale = power(information.mean(axis=0), 0.5) @ power(positive.mean(axis=0), -0.5)
+    observed = evidence.information.mean(axis=0)
+    seen_exactly = np.all(np.diagonal(evidence.information, axis1=1, axis2=2) == 1, axis=0)
+    inferred = np.outer(~seen_exactly, ~seen_exactly)
+    from_scores = inferred * np.cov(evidence.score.T)
+    mean = observed + matrix_power(LEAST_INFORMATION * from_scores - observed, 1)
+
+    positive = matrix_power(evidence.information, 1)
+    scale = matrix_power(mean, 0.5) @ matrix_power(positive.mean(axis=0), -0.5)
     return scale @ positive @ scale.T
 
 
-def score_step(evidence: Evidence, basis: Array) -> tuple[Array, Array]:
-    """Fit the prior's mean on an orthonormal ``basis`` (n_trials, n_columns), by one Newton step.
+def unshrunk_values(evidence: Evidence, basis: Array) -> Array:
+    """Return a value of the measure for each trial, free of shrinkage, for least squares.
 
-    Returns the measure's coefficients, and each trial's influence on them.
+    The prior mean of every parameter is made linear in ``basis`` (n_trials, n_columns), which is
+    orthonormal, and fitted by one step of Fisher scoring. Least squares of the returned values on
+    that basis has the same effects on the measure, and the same sandwich errors.
     """
-    (n_trials, size), information = evidence.score.shape, expected(evidence.information)
+    n_trials, n_parameters = evidence.score.shape
+    identity = np.eye(basis.shape[1])
+    information = expected_information(evidence)
     normal = np.einsum("ri,rj,rab->iajb", basis, basis, information, optimize=True)
     # An effect is part of its parameter's spread, which so bounds those that the measure ignores.
-    along = evidence.gradient / (np.linalg.norm(evidence.gradient) + 1e-300)
-    bound = np.kron(np.eye(basis.shape[1]), np.eye(size) - np.outer(along, along)) / n_trials
-    bread = power(normal.reshape(bound.shape) + bound, -1)
-    effects = (bread @ (basis.T @ evidence.score).ravel()).reshape(-1, size)
-    residuals = evidence.score - (information @ (basis @ effects)[..., None])[..., 0]
-    read = np.kron(np.eye(basis.shape[1]), evidence.gradient) @ bread
-    influence = (basis[..., None] * residuals[:, None]).reshape(n_trials, -1) @ read.T
-    return effects @ evidence.gradient, influence
+    direction = evidence.gradient / (np.linalg.norm(evidence.gradient) + 1e-300)
+    ignored = np.eye(n_parameters) - np.outer(direction, direction)
+    bound = np.kron(identity, ignored) / n_trials
+    inverse = matrix_power(normal.reshape(bound.shape) + bound, -1)
+    coefficients = (inverse @ (basis.T @ evidence.score).ravel()).reshape(-1, n_parameters)
+    effects = coefficients @ evidence.gradient
 
-
-def pseudo_values(evidence: Evidence, basis: Array) -> Array:
-    """Give values whose least squares on ``basis`` has the effects and errors of `score_step`."""
-    effects, influence = score_step(evidence, basis)
+    shifts = basis @ coefficients
+    unexplained = evidence.score - (information @ shifts[..., None])[..., 0]
+    terms = (basis[..., None] * unexplained[:, None]).reshape(n_trials, -1)
+    influence = terms @ (np.kron(identity, evidence.gradient) @ inverse).T
     residuals = np.vecdot(influence, basis) / np.vecdot(basis, basis)
     return basis @ (effects - basis.T @ residuals) + residuals
-
-
-def regress(evidence: Evidence, design: Array) -> tuple[Array, Array]:
-    """Let the prior mean of every parameter be linear in ``design``, and fit it.
-
-    Parameters
-    ----------
-    evidence : Evidence
-        Of each trial.
-    design : ndarray, shape (n_trials, n_columns)
-        Of full rank, without a constant: one is added, and not reported.
-
-    Returns
-    -------
-    effects : ndarray, shape (n_columns,)
-        On the measure.
-    covariance : ndarray, shape (n_columns, n_columns)
-        Their sandwich covariance (HC3), which allows for unequal and non-Gaussian spread.
-    """
-    basis, triangle = np.linalg.qr(np.c_[np.ones(len(design)), design - design.mean(axis=0)])
-    (effects, influence), read = score_step(evidence, basis), np.linalg.inv(triangle)[1:]
-    influence = influence @ read.T / np.maximum(1 - np.vecdot(basis, basis), 1e-3)[:, None]
-    return read @ effects, influence.T @ influence
-
-
-def calibrate(size: Effects, score: Effects) -> tuple[float, float]:
-    """Give the factor from a matched filter's ``score`` to the unbiased ``size`` of one effect.
-
-    It is 1 until both are clear enough to show otherwise. Also give its relative error.
-    """
-    (wanted,), (seen,), (noisy,), (precise,) = size.estimates, score.estimates, size.se, score.se
-    # The better estimate is part of the worse, so their difference has only the rest of its error.
-    variance = np.nan_to_num(max(noisy**2 - precise**2, noisy**2 / 4), nan=np.inf)
-    share = (SCALE_SD * seen) ** 2 / ((SCALE_SD * seen) ** 2 + variance + 1e-300)
-    mean, sd = 1 + share * (wanted / (seen or 1) - 1), SCALE_SD * np.sqrt(1 - share)
-    factor = max(mean, sd, SCALE_SD / 10)  # a factor cannot turn an effect over
-    return float(factor), float(sd / factor)

@@ -1,0 +1,185 @@
+"""One recording's latencies or amplitudes, as values that a regression can take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from .._core import Array
+from .._core.noise.autoregression import extend
+from .._core.problem import Moments
+from .._core.response.draws import window_times
+from .._core.response.measures import defined_latency, measure
+from .._core.statistics.plain import delayed, plain_values
+from .._core.statistics.reconcile import Values
+from .._core.statistics.regression import Evidence, unshrunk_values
+from .._messages import warn
+from .columns import usable
+from .record import Finding, Results
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """A component's latency in seconds, or its amplitude in its unit, in one recording's trials."""
+
+    finding: Finding
+    key: str  # "latency" or "amplitude"
+    usable: Array  # (n_trials,), free of artefacts, and with a value
+
+    @classmethod
+    def of(cls, results: Results, name: str, key: str) -> "Outcome":
+        """Read a measure of the component ``name`` from the record of a fit."""
+        finding = results.finding(name)
+        if finding.target.contrast and finding.peak.difference is None:
+            warn(
+                f"This file does not say which trials are in the contrast {name}, so all count "
+                "alike. Fit again."
+            )
+        has_value = pd.notna(results.column(name, key))
+        return cls(finding=finding, key=key, usable=usable(results.table, name) & has_value)
+
+    @property
+    def posterior(self) -> Moments:
+        """The measure's posterior in each trial, in the model's units."""
+        return getattr(self.finding.peak, self.key)
+
+    @property
+    def factor(self) -> float:
+        """The factor from the model's units to those of the measure."""
+        return self.finding.factor if self.key == "amplitude" else 1.0
+
+    @property
+    def labels(self) -> Array:
+        """1 in the trials that hold the component, -1 in a contrast's second condition, else 0."""
+        difference = self.finding.peak.difference
+        return difference.labels if difference else np.ones(len(self.usable))
+
+    @property
+    def is_difference(self) -> bool:
+        """Whether it is a contrast's amplitude, which counts from the second condition."""
+        return self.key == "amplitude" and self.finding.peak.difference is not None
+
+    @property
+    def holding(self) -> Array:
+        """The usable trials that hold the component: for a contrast, its first condition's."""
+        return self.usable & (self.labels > 0)
+
+    @property
+    def present(self) -> Array:
+        """The usable trials in which the measure exists: all, for a contrast's amplitude."""
+        return self.usable if self.is_difference else self.holding
+
+    def values(self, used: Array, basis: Array) -> Values:
+        """Return the values of the ``used`` trials, for least squares on ``basis``.
+
+        ``basis`` (n_used, n_columns) is orthonormal, and spans the predictors and a constant.
+        """
+        if self.key == "amplitude":
+            return Values(plain=self.amplitudes()[used])
+        return self.latencies(used, basis)
+
+    def amplitudes(self) -> Array:
+        """Return each trial's own amplitude at the channel, with shape (n_trials,)."""
+        peak = self.finding.peak
+        values = self.factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
+        second = self.usable & (self.labels < 0)
+        return values - values[second].mean() if second.any() else values
+
+    def assumed_height(self) -> float:
+        """Return the part of the mean amplitude that rests on a guess at where the peak lies.
+
+        In noise, a trial's estimate is blurred by the doubt about its latency, and the model adds
+        back the height that it expects this to cost. A contrast's peak lies between the highest
+        value of its raw wave, and that at the time which other trials suggest. A latency and a mean
+        amplitude have no such part.
+        """
+        peak, target = self.finding.peak, self.finding.target
+        if self.key == "latency" or target.amplitude == "mean" or peak.waveforms is None:
+            return 0.0
+        times = window_times(target.window, self.finding.grid)
+        if self.is_difference:
+            wave = self.observed()[self.holding].mean(axis=0, keepdims=True)
+            highest = self.factor * measure(wave, times, target)[1, 0]
+            return float(highest - self.amplitudes()[self.holding].mean())
+        shown = measure(peak.waveforms[self.usable], times, target)[1]
+        expected = peak.amplitude.mean[self.usable]
+        return float(self.factor * np.mean(expected - shown))
+
+    def observed(self) -> Array:
+        """Return the raw trials in the window, less what is not the component, in model units.
+
+        That is the other named components, or a contrast's second condition. The shape is
+        (n_trials, n_window_times).
+        """
+        peak, grid = self.finding.peak, self.finding.grid
+        assert peak.waveforms is not None
+        assert peak.residuals is not None
+        times = window_times(self.finding.target.window, grid)
+        observed = peak.waveforms + peak.residuals @ grid.interpolator(times)
+        second = self.usable & (self.labels < 0)
+        return observed - observed[second].mean(axis=0) if second.any() else observed
+
+    def background(self) -> Array:
+        """Return the covariance over the window's times of the noise that the fit was given."""
+        grid = self.finding.grid
+        interpolator = grid.interpolator(window_times(self.finding.target.window, grid))
+        autocovariance = extend(self.finding.given_noise[None], grid.size)[0]
+        return interpolator.T @ linalg.matmul_toeplitz(autocovariance, interpolator)
+
+    def scores(self, in_study: bool) -> Array:
+        """Return a contrast's amplitudes from its matched filter, with shape (n_trials,).
+
+        In a study, the filter may draw on other subjects. There, subjects often differ by more than
+        their noise explains, which no filter helps with, so the channel alone counts as much.
+        """
+        difference = self.finding.peak.difference
+        assert difference is not None
+        alone, with_others = self.factor * difference.scores
+        return (with_others + self.amplitudes()) / 2 if in_study else alone
+
+    def latencies(self, used: Array, basis: Array) -> Values:
+        """Return the plain latencies of the ``used`` trials and, for a peak's time, sharp ones.
+
+        The sharp values read a shift of the whole wave. An onset or an area latency is asked for
+        where the shape may change, so only the plain values count for those. So it is after
+        smoothing over trials, since the sharp values of neighbours share their noise.
+        """
+        peak, target, grid = self.finding.peak, self.finding.target, self.finding.grid
+        shifts = unshrunk_values(self.shift_evidence().select(used), basis)
+        shifts -= shifts.mean()
+        if peak.waveforms is None or peak.residuals is None:  # a file of format 1
+            return Values(plain=shifts + peak.latency.mean[used].mean() - target.origin)
+
+        times = window_times(target.window, grid)
+
+        def latency_of(waveforms: Array) -> Array:
+            return defined_latency(waveforms, times, target) - target.origin
+
+        # A shift is not linear in the waveform, so the estimates first get the part of the effect
+        # that shrinkage took from them. The residuals then correct whatever that gets wrong.
+        estimates = peak.waveforms[used]
+        lost = basis @ (basis.T @ (shifts - latency_of(estimates)))
+        estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
+        residuals = self.observed()[used] - estimates
+        plain = plain_values(estimates, residuals, self.background(), basis, latency_of)
+        if target.latency != "peak" or peak.order is not None:
+            return Values(plain=plain)
+        # A prior of the waveshape errs alike in all weak recordings, so the level is the plain one.
+        scale_error = peak.latency.linear.scale_error if peak.latency.linear else 0.0
+        return Values(plain=plain, sharp=shifts + plain.mean(), scale_error=scale_error)
+
+    def shift_evidence(self) -> Evidence:
+        """Return what each trial says of its latency, under the model."""
+        peak = self.finding.peak
+        if peak.evidence is not None:
+            return peak.evidence
+        linear = peak.latency.linear
+        assert linear is not None
+        evidence = Evidence.of_posterior(
+            linear.mean[:, None],
+            linear.variance[:, None, None],
+            np.array([[linear.prior + 1e-300]]),
+            np.ones(1),
+        )
+        return evidence.plus(peak.latency.mean - linear.mean, 1.0)
