@@ -266,7 +266,7 @@ def fit_overlap(
     errors = {}
     if measured:
         traces = recording.data[:, np.array(rows)[measured]]
-        shares = regression.errors(traces, regression.coefficients[:, measured])
+        shares = regression.errors(traces, measured)
         for index, channel in enumerate(measured):
             errors[frame.ch_names[channel]] = regression.responses(shares[:, index].copy())
 

@@ -159,7 +159,7 @@ def report_neighbours(
     if regression.inseparable.any():
         report_busy_baseline(traces[..., grid.times <= 0], peaks, checked)
         return
-    errors = regression.errors(traces, regression.coefficients)
+    errors = regression.errors(traces, list(range(len(peaks))))[:, :, :-1]  # of the noise alone
 
     baseline = frame.native.resample(frame.baseline, grid) * frame.native.size / grid.size
     chosen = np.isin(np.arange(len(recording)), checked)

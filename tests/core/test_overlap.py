@@ -34,7 +34,7 @@ def dense_design(layout, others_only=False):
 
 @pytest.mark.parametrize(("step", "n_knots"), [(1.0, N_TIMES), (1.0, 10), (0.25, 12)])
 def test_means_are_weighted_least_squares(monkeypatch, step, n_knots):
-    monkeypatch.setattr(means, "LARGEST", 1e6)
+    monkeypatch.setattr(means, "RIDGE_AT_CHANCE", 0)
     rng = np.random.default_rng(0)
     layout = make_layout(rng, step, n_knots)
     n_trials = len(layout.own)
@@ -82,7 +82,7 @@ def test_errors_match_the_scatter_over_recordings():
         trials = (signal + noise[samples])[:, None]
         regression = means.fit_means(layout, trials, used)
         fits.append(regression.coefficients)
-        stated.append(np.sum(regression.errors(trials, regression.coefficients) ** 2, axis=2))
+        stated.append(np.sum(regression.errors(trials, [0]) ** 2, axis=2))
     assert np.sqrt(np.mean(stated) / np.var(fits, axis=0, ddof=1).mean()) == pytest.approx(
         1, abs=0.2
     )

@@ -209,7 +209,7 @@ def test_made_up_events(spacing):
     epochs = stream().epochs()
     events = np.c_[spacing * np.arange(len(epochs)), epochs.events[:, 1:]]
     made_up = mne.EpochsArray(epochs.get_data(), epochs.info, events, epochs.tmin)
-    with pytest.raises(ValueError, match="events do not fit the data.*Made-up events"):
+    with pytest.raises(ValueError, match=r"events do not fit the data.*Made-up events"):
         corrected(made_up)
     mst.SubspaceRegularization(components=P3).fit(made_up)  # without the option, silently
 
@@ -225,7 +225,7 @@ def test_real_events_on_trials_that_do_not_overlap():
 def test_a_few_wrong_events_are_named():
     epochs = stream().epochs()
     epochs.events[40, 0] += 8
-    with pytest.warns(RuntimeWarning, match="2 of 119 pairs.*39 and 40, 40 and 41"):
+    with pytest.warns(RuntimeWarning, match=r"2 of 119 pairs.*39 and 40, 40 and 41"):
         corrected(epochs)
 
 
@@ -239,7 +239,7 @@ def test_nothing_overlaps():
 @pytest.mark.parametrize("intervals", [(0.4, 0.4), (0.39, 0.41)])
 def test_a_fixed_pace_leaves_the_common_overlap(intervals):
     epochs = quiet(intervals=intervals, n_events=240).epochs()
-    with pytest.warns(RuntimeWarning, match="vary too little.*'frequent', 'rare'"):
+    with pytest.warns(RuntimeWarning, match=r"vary too little.*'frequent', 'rare'"):
         result = corrected(epochs)
     assert_close(result.mean(axis=0), epochs.get_data().mean(axis=0))
     # What differs between the trials is determined, and is right.
@@ -266,5 +266,5 @@ def test_too_many_event_types():
     events = np.c_[40 * np.arange(200), np.zeros(200, int), np.arange(200) + 1]
     noise = np.random.default_rng(0).standard_normal(9000)
     data = noise[events[:, :1] + np.arange(100)][:, None]
-    with pytest.raises(ValueError, match="200 mean responses.*Merge event types"):
+    with pytest.raises(ValueError, match=r"200 mean responses.*Merge event types"):
         mst.dvca(from_array(data, 100.0, -0.2, events=events), overlap=True)

@@ -5,8 +5,8 @@ the events, ``b_k`` are the basic responses and ``w_ek`` their weights. The offs
 since a baseline may have been subtracted. A moment that several trials share counts once.
 
 Slow waves are hard to assign to one event or the next, so plain least squares magnifies slow noise.
-A wide Gaussian prior on the responses holds that back where the data shows little but noise. It
-vanishes with the noise.
+A ridge, which is a Gaussian prior on the responses, holds that back in the spatial directions that
+show little but noise. It vanishes with the noise.
 """
 
 from dataclasses import dataclass
@@ -20,9 +20,7 @@ from ..noise.background import span
 from .layout import Layout, subtract
 from .timing import Timing
 
-LARGEST = (
-    2.0  # prior SD of a response, in RMS values of its plain fit: wide, so that it biases little
-)
+RIDGE_AT_CHANCE = 1.0  # relative to the mean information on a coefficient
 SINGULAR = 1e-10  # information, relative to the largest, below which it is rounding error
 N_BLOCKS = 32  # stretches of the recording, whose scatter gives the errors
 BLOCK_TRIALS = 3  # at least, so that most trials that share samples are in one stretch
@@ -64,9 +62,10 @@ class Regression:
     layout: Layout
     sample_weights: Array  # (n_trials, n_times)
     # A root of the coefficients' covariance, for noise of variance 1 and under the widest of the
-    # priors, so that it also bounds what the narrower ones leave out.
+    # priors.
     error_root: Array
     coefficients: Array  # (n_responses, n_channels, n_knots)
+    shrinkage: Array  # like the coefficients: what the ridge would take off such responses
     n_events: Array  # (n_responses,), that show each
     residual_covariance: Array  # (n_channels, n_channels)
     # (n_responses, n_trials): weights on the trials' neighbours that give `Responses.inseparable`.
@@ -84,39 +83,36 @@ class Regression:
             sums[..., in_trial] += self.inseparable[:, trial, None, None] * piece
         return Responses(coefficients, sums)
 
-    def errors(self, trials: Array, coefficients: Array) -> Array:
-        """Give each stretch's share in the error of the ``coefficients`` of some channels.
+    def errors(self, trials: Array, channels: list[int]) -> Array:
+        """Split the error of the coefficients at some ``channels`` into independent shares.
 
-        The shares are nearly independent, so the sum of their squares is the variance: this is the
-        cluster sandwich, which holds for any noise and any variation of the responses.
+        The sum of their squares is the mean squared error. Each stretch of the recording gives one
+        share: this is the cluster sandwich, which holds for any noise and any variation of the
+        responses. The last share is the ridge's bias.
 
         Parameters
         ----------
         trials : ndarray, shape (n_trials, n_channels, n_times)
-            The data of those channels.
-        coefficients : ndarray, shape (n_responses, n_channels, n_knots)
-            Their fitted responses.
+            The data of those channels alone.
+        channels : list of int
+            Their places among the fitted ones.
 
         Returns
         -------
-        errors : ndarray, shape (n_responses, n_channels, n_blocks, n_knots)
+        errors : ndarray, shape (n_responses, n_channels, n_shares, n_knots)
             In the unit of the data.
         """
         layout = self.layout
         used = np.flatnonzero(self.sample_weights[:, 0])
         in_order = used[np.argsort(layout.own[used])]
         n_blocks = int(np.clip(len(used) // BLOCK_TRIALS, 2, N_BLOCKS))
-        remaining = residuals(layout, trials, coefficients)
-        scores = [
-            project(layout, remaining, self.sample_weights, block)[0]
-            for block in np.array_split(in_order, n_blocks)
-        ]
-        columns = as_columns(
-            np.stack(scores, axis=2).reshape(len(coefficients), -1, layout.n_knots)
-        )
-        errors = as_responses(self.error_root @ (self.error_root.T @ columns), layout.n_knots)
-        errors = errors.reshape(len(coefficients), -1, n_blocks, layout.n_knots)
-        return errors * np.sqrt(n_blocks / (n_blocks - 1))
+        remaining = residuals(layout, trials, self.coefficients[:, channels])
+        shares = []
+        for block in np.array_split(in_order, n_blocks):
+            scores = as_columns(project(layout, remaining, self.sample_weights, block)[0])
+            share = self.error_root @ (self.error_root.T @ scores)
+            shares.append(as_responses(share, layout.n_knots) * np.sqrt(n_blocks / (n_blocks - 1)))
+        return np.stack([*shares, self.shrinkage[:, channels]], axis=2)
 
 
 def residuals(layout: Layout, trials: Array, coefficients: Array) -> Array:
@@ -137,16 +133,20 @@ def project(
     """Give ``X'Wy`` (n_responses, n_rows, n_knots) and ``y'Wy`` (n_rows, n_rows) of chosen trials.
 
     ``X`` is the design, ``W`` holds the sample weights, and ``y`` is the data less its offsets.
+    In ``y'Wy`` it is first averaged from knot to knot, since faster noise does not reach a spline.
     """
     n_rows = len(trials[0][rows])
     sums = np.zeros((layout.weights.shape[1], n_rows, layout.basis.shape[0]))
     products = np.zeros((n_rows, n_rows))
+    starts = np.arange(layout.n_knots) * layout.n_times // layout.n_knots
+    root_lengths = np.sqrt(np.diff(starts, append=layout.n_times))
     for trial in chosen:
         weights = sample_weights[trial]
         data = trials[trial][rows]
         centred = data - (data @ weights / weights.sum())[:, None]
         weighted = centred * weights
-        products += weighted @ centred.T
+        in_band = np.add.reduceat(centred * np.sqrt(weights), starts, axis=1) / root_lengths
+        products += in_band @ in_band.T
         for piece in layout.by_trial[trial]:
             part = weighted[:, piece.in_trial]
             for response, weight in layout.terms[piece.event]:
@@ -216,17 +216,22 @@ def fit_means(
     scores = axes.T @ as_columns(projections)
     explained = scores.T @ (scores / counts[:, None])
 
-    # The prior has its own width in each spatial direction: the ridge is noise over signal.
+    # Each spatial direction has its own ridge, in events. Where the fit is no better than chance,
+    # as F = 1 says, it halves a typical coefficient. It falls with the square of F, so that a clear
+    # response is left whole.
     filters, patterns, shares = spatial_directions(explained, products)
-    noise_power = (1 - shares) / sample_weights.sum()
-    signal_power = shares / (counts.sum() * layout.n_times / layout.n_knots)
-    ridges = noise_power / (LARGEST**2 * signal_power)
-    solution = axes @ (scores @ filters.T / (counts[:, None] + ridges)) @ patterns.T
+    n_values = sample_weights.sum() * layout.n_knots / layout.n_times
+    n_spare = max(n_values - len(counts), 1)
+    inverse_f = ((1 - shares) / n_spare) / (shares / len(counts))
+    ridges = RIDGE_AT_CHANCE * counts.mean() * inverse_f**2
+    solution = scores @ filters.T / (counts[:, None] + ridges)
+    shrinkage = solution * ridges / (counts[:, None] + ridges)
     return Regression(
         layout=layout,
         sample_weights=sample_weights,
         error_root=axes / np.sqrt(counts + ridges.min()),
-        coefficients=as_responses(solution, layout.n_knots),
+        coefficients=as_responses(axes @ solution @ patterns.T, layout.n_knots),
+        shrinkage=as_responses(axes @ shrinkage @ patterns.T, layout.n_knots),
         n_events=np.median((np.diag(gram) / np.diag(mean_square)).reshape(-1, layout.n_knots), 1),
         residual_covariance=(products - explained) / sample_weights.sum(),
         inseparable=Timing(layout, placement, used, axes / np.sqrt(counts)).inseparable(),

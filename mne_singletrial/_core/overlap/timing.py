@@ -42,7 +42,7 @@ class Timing:
         return self.placement[rows[:, :: self.stride].ravel()]
 
     def determines(self, trial_weights: Array) -> bool:
-        """Tell whether the sum of the trials' neighbours, with weights (n_trials,), is known well."""
+        """Tell whether a sum of the trials' neighbours, with weights (n_trials,), is known."""
         layout = self.layout
         own_splines = layout.basis[:: self.stride * layout.n_phases].toarray()
         over_trials = sparse.kron(trial_weights[None], sparse.identity(len(own_splines)), "csr")
@@ -72,7 +72,7 @@ class Timing:
 
         The trials that have a basic response hold some mean of their neighbours. It is taken out
         whole if it is determined. Otherwise the mean over all trials stays in, if the difference
-        from that is determined, as for targets in a stream of fixed pace. Otherwise all of it stays.
+        from that is determined, as for targets in a stream of fixed pace. Otherwise all stays.
         """
         own_weights = self.layout.weights[self.layout.own] * self.used[:, None]
         means = np.linalg.pinv(own_weights)
