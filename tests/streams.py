@@ -46,7 +46,7 @@ class Stream:
         epochs = self.epochs(self.noise, **options)
         own = responses(epochs)
         options = {"event_id": epochs.event_id, "metadata": epochs.metadata, "baseline": (None, 0)}
-        events = epochs.events * [100, 0, 1]
+        events = np.c_[1000 * np.arange(len(epochs)), epochs.events[:, 1:]]
         return mne.EpochsArray(epochs.get_data() + own, epochs.info, events, epochs.tmin, **options)
 
 

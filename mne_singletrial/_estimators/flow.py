@@ -69,7 +69,7 @@ def fit(
     if recording.neighbours is None:
         report_neighbours(plan, recording, trials, result.estimate.data, result.peaks)
     lost = {n: LostVariance(x.latency.lost, x.amplitude.lost) for n, x in result.peaks.items()}
-    return replace(fitted, lost=lost), result
+    return replace(fitted, lost=lost, overlap_errors=result.overlap_errors), result
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Fit:
     published: Model | None
     given_noise: dict[str, Array]  # autocovariance at each component's channel, unrefined
     lost: dict[str, LostVariance] | None = None  # of the fitted trials; None finds it in `run`
+    overlap_errors: dict[str, Array] | None = None  # likewise; see `allow_for_neighbours`
 
     @property
     def model(self) -> Model:
@@ -106,8 +107,11 @@ class Fit:
         estimate = replace(estimate, data=data)
         if not frame.baseline.any() and not (self.published and estimate.points):
             peaks, estimate = raise_peaks(plan, peaks, estimate)
+        overlap_errors = None
         if recording.neighbours is not None:
-            peaks = allow_for_neighbours(plan, recording.neighbours, trials, estimate.data, peaks)
+            peaks, overlap_errors = allow_for_neighbours(
+                plan, recording.neighbours, trials, estimate.data, peaks, self.overlap_errors
+            )
         lost = self.lost
         if lost is None:
             types = recording.events[:, 2]
@@ -117,9 +121,8 @@ class Fit:
             peaks = {n: with_predicted(x, trials.design, trials.clean) for n, x in peaks.items()}
         table = measure_all(recording, plan, trials, estimate, peaks)
         output = Output([Piece(slice(None), plan.output, data)], table)
-        return Result(
-            trials, estimate, peaks, output, (adaptive, self.published and estimate.successor)
-        )
+        successors = adaptive, self.published and estimate.successor
+        return Result(trials, estimate, peaks, output, successors, overlap_errors)
 
 
 def raise_peaks(
@@ -145,9 +148,9 @@ class Result:
     estimate: Estimate
     peaks: dict[str, Peak]
     output: Output
-    successors: tuple[
-        AdaptiveModel, Model | None
-    ]  # adaptive and published, to go on from these trials
+    # The adaptive and the published model, to go on from these trials.
+    successors: tuple[AdaptiveModel, Model | None]
+    overlap_errors: dict[str, Array] | None  # as in `Fit`
 
     def traces(self, plan: Plan) -> dict[str, Array]:
         """Give each component's raw and estimated trials, at its channel and on its clock."""

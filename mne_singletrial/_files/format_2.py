@@ -10,7 +10,7 @@ from .values import BUILDERS
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
 ADDED: dict[str, dict[str, Any]] = {
     "peak": {"waveforms": None, "residuals": None, "overlap_errors": None},
-    "fit": {"lost_variance": {}},
+    "fit": {"lost_variance": {}, "overlap_errors": None},
     "moments": {"predicted": 0.0, "lost_variance": 0.0},
     "plan": {"design": None},
     "channel models": {"effects": [], "effects_at_targets": None},

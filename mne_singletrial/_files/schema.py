@@ -83,7 +83,7 @@ KINDS = {
     "fit": Kind(
         "A plan and its models",
         "_estimators.flow.Fit",
-        "plan adaptive published given_noise lost_variance=lost",
+        "plan adaptive published given_noise lost_variance=lost overlap_errors",
     ),
     "lost variance": Kind(
         "The variance between event types that the estimates lack",

@@ -88,13 +88,18 @@ def spatial_without_neighbours(
     if to_raw >= min(to_corrected, np.log(SAME_VARIANCE) ** 2):
         return noise_cov
 
+    freed = noise_cov.copy()
+    if noise_cov.data.ndim == 1:
+        ratios = np.where(usable, np.diag(after) / np.where(usable, np.diag(before), 1), 1)
+        freed["data"][indices(noise_cov.ch_names, names)] *= ratios
+        return freed
+
     # The map that turns the raw baselines' covariance into the corrected ones' keeps it positive.
     scales = np.sqrt(np.where(usable, variances, 1.0))
     before, after = (x / np.outer(scales, scales) for x in (before, after))
     change = scales[:, None] * matrix_power(after, 0.5) @ matrix_power(before, -0.5) / scales
     full[block] = change @ full[block] @ change.T
-    freed = noise_cov.copy()
-    freed["data"] = np.diag(full) if noise_cov.data.ndim == 1 else full
+    freed["data"] = full
     return freed
 
 

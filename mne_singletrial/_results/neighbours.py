@@ -46,8 +46,8 @@ def filters_of(
 
 def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
     """Give weights (n_trials,) for the clean trials' mean, or for a contrast's difference."""
-    used = trials.clean if trials.clean.any() else np.ones(len(trials.clean), bool)
-    if plan.targets[name].contrast and trials.labels.shape[1]:
+    used = trials.clean
+    if plan.targets[name].contrast:
         labels = trials.labels[:, list(plan.targets).index(name)]
         first, second = used & (labels > 0), used & (labels < 0)
         if first.any() and second.any():
@@ -55,35 +55,50 @@ def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
     return used / used.sum()
 
 
+def error_shares(
+    plan: Plan, name: str, neighbours: Neighbours, trials: Trials, estimates: Array
+) -> Array:
+    """Give a component's `Peak.overlap_errors`, shape (2, n_trials, n_shares)."""
+    filters = filters_of(plan, name, trials, estimates, plan.frame.native, plan.frame.baseline)
+    at_channels = [neighbours.errors[channel] for channel in plan.channels(name)]
+    shares = [
+        np.mean([errors.read(neighbours.layout, own) for errors in at_channels], axis=0)
+        for own in (filters.latency, filters.amplitude)
+    ]
+    return np.array(shares) / plan.scale(name)
+
+
 def allow_for_neighbours(
-    plan: Plan, neighbours: Neighbours, trials: Trials, estimates: Array, peaks: dict[str, Peak]
-) -> dict[str, Peak]:
+    plan: Plan,
+    neighbours: Neighbours,
+    trials: Trials,
+    estimates: Array,
+    peaks: dict[str, Peak],
+    fitted: dict[str, Array] | None,
+) -> tuple[dict[str, Peak], dict[str, Array]]:
     """Add the error of the subtracted mean responses to that of each measure.
 
     The part that differs at random between trials is noise to the method, which has allowed for
-    it. What is added is the part that trials with the same expected response have in common.
+    it. What is added is the part that trials with the same expected response have in common. It is
+    found in the fit, and returned by component with shape (2, n_groups, n_shares). Later calls pass
+    it as ``fitted``, so that a trial's error does not depend on the trials that come with it.
     """
-    frame, layout = plan.frame, neighbours.layout
-    groups = layout.weights[layout.own] if plan.design else np.ones((len(layout.own), 1))
-    widened = {}
+    layout = neighbours.layout
+    widened, common = {}, {}
     for name, peak in peaks.items():
-        filters = filters_of(plan, name, trials, estimates, frame.native, frame.baseline)
-        at_channels = [neighbours.errors[channel] for channel in plan.channels(name)]
-        latency, amplitude = (
-            np.mean([errors.read(layout, own) for errors in at_channels], axis=0)
-            for own in (filters.latency, filters.amplitude)
-        )
-        shares = np.array([latency, amplitude]) / plan.scale(name)
-        if plan.targets[name].contrast:
-            common = (
-                np.ones((len(groups), 1))
-                * (averaging_weights(plan, name, trials) @ shares)[:, None]
-            )
+        target = plan.targets[name]
+        by_design = plan.design is not None and not target.contrast
+        groups = layout.weights[layout.own] if by_design else np.ones((len(layout.own), 1))
+        shares = None
+        if fitted is not None:
+            common[name] = fitted[name]
         else:
-            common = groups @ (np.linalg.pinv(groups) @ shares)
-        latency_variance, amplitude_variance = np.sum(common**2, axis=2)
+            shares = error_shares(plan, name, neighbours, trials, estimates)
+            mean = averaging_weights(plan, name, trials)[None]
+            common[name] = (np.linalg.pinv(groups) if by_design else mean) @ shares
+        latency_variance, amplitude_variance = np.sum((groups @ common[name]) ** 2, axis=2)
         # A latency cannot be more in doubt than one that is anywhere in the window.
-        latency_variance = np.minimum(latency_variance, np.ptp(plan.targets[name].window) ** 2 / 12)
+        latency_variance = np.minimum(latency_variance, np.ptp(target.window) ** 2 / 12)
         widened[name] = replace(
             peak,
             latency=replace(peak.latency, shared=peak.latency.shared + latency_variance),
@@ -91,7 +106,7 @@ def allow_for_neighbours(
             unshrunk=replace(peak.unshrunk, variance=peak.unshrunk.variance + amplitude_variance),
             overlap_errors=shares,
         )
-    return widened
+    return widened, common
 
 
 def describe_overlap(fits: list[Overlap | None]) -> str:
@@ -210,7 +225,7 @@ def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) 
 def is_moved(values: Array, average: Array, error: float) -> bool:
     """Tell whether the neighbours move a measure by more than its ``error``, as an RMS over trials.
 
-    ``values`` (n_trials, 1 + n_blocks) hold their effect on each trial's measure, and then the
+    ``values`` (n_trials, 1 + n_shares) hold their effect on each trial's measure, and then the
     shares of that effect's own error. ``average`` is from `averaging_weights`.
     """
     mean_squares = (average @ values) ** 2 + values.var(axis=0)

@@ -315,7 +315,7 @@ def test_a_study_takes_true_and_warns_without_it():
 # Without the option.
 
 
-@pytest.mark.parametrize("sfreq", [100, 40])
+@pytest.mark.parametrize("sfreq", [100, 64])
 def test_overlap_that_matters_gets_a_warning(function, sfreq):
     epochs = stream().epochs().resample(sfreq)
     with pytest.warns(RuntimeWarning, match=f"{OVERLAPS}.*amplitude of P3.*overlap=True"):
