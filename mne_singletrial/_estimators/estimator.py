@@ -31,7 +31,7 @@ from .._results.methods import Citation, describe_design, paragraph
 from .._results.neighbours import describe_overlap
 from .._results.prediction import predict
 from .._results.record import Results
-from .._results.summary import stacked, summary_table
+from .._results.summary import report_rival_peaks, stacked, summary_table
 from .._results.writing import Output, merged, subtract, write
 from . import flow
 from .groups import Groups, fit_groups
@@ -139,6 +139,7 @@ class Estimator:
             The fitted estimator.
         """
         self._learn(read(epochs, is_set(self.overlap)), noise_cov)
+        report_rival_peaks(self._all_results())
         return self
 
     @reporting
@@ -578,6 +579,7 @@ class Estimator:
         """Do the work of ``fit`` and ``apply`` in one pass over the data."""
         epochs = load(epochs)
         output = self._learn(read(epochs, is_set(self.overlap)), noise_cov, shown=True)
+        report_rival_peaks(self._all_results())
         return write(epochs, output, self._settings())
 
     def _read(self, epochs: mne.BaseEpochs, overlap: Any = None) -> Recording:

@@ -92,8 +92,7 @@ def measure_peaks(
         survey = Survey.of(recording, channels(component))
         traces = recording.traces(channels(component))
         survey.report()
-        latency, amplitude = find_peaks(recording, component, traces, finders[method])
-        values = {"latency": latency, "amplitude": amplitude}
+        values = find_peaks(recording, component, traces, finders[method])
         unit = measure_unit(recording.info, survey.ch_names, survey.scales.mean())
         tables.append(tabulate(recording, component, values, unit, ~survey.present))
     return join(tables, len(recording)).set_axis(recording.selection)

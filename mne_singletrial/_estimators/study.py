@@ -18,7 +18,7 @@ from .._results.methods import describe_design, paragraph
 from .._results.neighbours import describe_overlap
 from .._results.study import StudyResults, report_references
 from .._results.subjects import study_effects
-from .._results.summary import stacked
+from .._results.summary import report_rival_peaks, stacked
 from .._results.waveforms import study_waveforms
 from .._results.writing import merged, with_events
 from .cohort import (
@@ -154,6 +154,7 @@ class Study:
             [labelled(table, label) for label, (_, table) in results.items()]
         )
         report_references({label: x._all_results()[0] for label, x in self._models.items()})
+        report_rival_peaks([x for model in self._models.values() for x in model._all_results()])
         if estimator.design is None and estimator.by is None:
             report_pooling([model._results() for model in self._models.values()])
         return self

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core import Array
 from .._core.problem import Estimate, Peak, Target, Trials
+from .._core.response.draws import window_times
 from .._core.response.latency import STRONG
 from .._core.response.measures import measure
 from .._io.channels import channel_unit
@@ -27,21 +28,46 @@ Finder = Callable[[Array, Array], tuple[Array, Array]]
 
 def find_peaks(
     recording: Recording, component: Component, traces: Array, finder: Finder | None = None
-) -> tuple[Array, Array]:
-    """Give the latency (s) and amplitude of each of ``traces``, at the recording's times."""
-    inside, sign = window(component, recording), SIGNS[str(component.polarity)]
-    values, times = traces[:, inside], recording.times[inside]
+) -> dict[str, Array]:
+    """Return the ``latency``, ``amplitude`` and ``peak_time`` of each of ``traces``.
+
+    They have shape (n_trials, n_times), at the recording's times. Times are in seconds.
+    """
+    inside = window(component, recording)
+    sign = SIGNS[str(component.polarity)]
+    values = traces[:, inside]
+    times = recording.times[inside]
     # On a flat top, as the published mixture gives, rounding error must not pick the peak.
     quantum = 1e-9 * abs(values).max(axis=1, keepdims=True) + 1e-300
     values = np.round(values / quantum) * quantum
     if finder:
         latency, height = finder(sign * values, times)
-        return latency, sign * height
+        return {"latency": latency, "amplitude": sign * height, "peak_time": latency}
     limits = times[0], times[-1]
     target = Target(
         np.ones(1), limits, sign, amplitude=component.amplitude, latency=component.latency
     )
-    return tuple(measure(values, times, target)[:2])
+    latency, amplitude, peak_time, _ = measure(values, times, target)
+    return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
+
+
+def at_edge(recording: Recording, component: Component, values: dict[str, Array]) -> Array:
+    """Mask the trials in which the window cuts off a measure that the component asks for.
+
+    That is an onset at its start, or a peak at either end. A mean amplitude needs no peak, so with
+    one, the default latency does not count.
+    """
+    start, stop = recording.times[window(component, recording)][[0, -1]]
+    margin = 1e-6 * (stop - start)
+
+    def at_an_end(times: Array) -> Array:
+        return (times <= start + margin) | (times >= stop - margin)
+
+    if component.latency == "peak":
+        return at_an_end(values["latency"]) & (component.amplitude != "mean")
+    onset_is_cut = at_an_end(values["latency"]) & (component.latency == "onset")
+    peak_is_cut = at_an_end(values["peak_time"]) & (component.amplitude == "peak")
+    return onset_is_cut | peak_is_cut
 
 
 def tabulate(
@@ -54,14 +80,11 @@ def tabulate(
     weak: Array | bool = False,
     origin: float = 0.0,
 ) -> pd.DataFrame:
-    """Make a component's columns from ``values`` in seconds and SI units.
+    """Make a component's columns from ``values``, and its ``peak_time``, in seconds and SI units.
 
     Its window and the latencies are on the epoch's time axis; the column counts from ``origin``.
     """
-    start, stop = recording.times[window(component, recording)][[0, -1]]
-    margin = 1e-6 * (stop - start)
-    edge = (values["latency"] <= start + margin) | (values["latency"] >= stop - margin)
-    edge &= component.amplitude != "mean"
+    edge = at_edge(recording, component, values)
     missing = missing | np.isnan(values["amplitude"])
     if (undefined := np.isnan(values["latency"]) & ~missing).any():
         warn(
@@ -82,9 +105,8 @@ def tabulate(
 
 def unmeasured(recording: Recording, component: Component) -> pd.DataFrame:
     """Make a component's columns where nothing could be measured."""
-    values = dict.fromkeys(
-        (key for key in COLUMNS if key.startswith(("lat", "amp"))), np.zeros(len(recording))
-    )
+    keys = [key for key in COLUMNS if key.startswith(("latency", "amplitude"))]
+    values = dict.fromkeys([*keys, "peak_time"], np.zeros(len(recording)))
     whole = replace(component, tmin=recording.times[0], tmax=recording.times[-1])
     return tabulate(
         recording,
@@ -110,13 +132,18 @@ def measure_all(
         if (name := component.name) not in peaks:
             return unmeasured(recording, component)
         peak, scale, names = peaks[name], plan.scale(name), plan.channels(name)
+        target = plan.targets[name]
+        here = replace(placed(component, plan.origins), ch_name=names)
         if name in points:
             latency, amplitude = points[name]
+            times = window_times(target.window, plan.frame.grid)
+            _, _, peak_time, _ = measure(peak.waveforms, times, target)
         else:
-            traces = np.tensordot(plan.targets[name].row, estimate.data, 1)
-            traces = frame.grid.resample(traces, frame.native)
-            latency, amplitude = find_peaks(recording, component, traces)
+            traces = np.tensordot(target.row, estimate.data, 1)
+            found = find_peaks(recording, component, frame.grid.resample(traces, frame.native))
+            latency, amplitude, peak_time = found["latency"], found["amplitude"], found["peak_time"]
         values = {
+            "peak_time": peak_time,
             "latency": latency,
             "latency_sd": peak.latency.error(latency),
             "amplitude": scale * amplitude,
@@ -129,10 +156,8 @@ def measure_all(
             missing |= ~covered(component, recording, event_times(component, recording))
         # Without a response in the average, a trial must show one beyond doubt.
         weak = peak.log_odds < (STRONG**2 / 2 if peak.p > plan.levels[name] else 0)
-        here = replace(placed(component, plan.origins), ch_name=names)
-        origin = plan.targets[name].origin
         return tabulate(
-            recording, here, values, plan.unit(name), missing, ~trials.clean, weak, origin
+            recording, here, values, plan.unit(name), missing, ~trials.clean, weak, target.origin
         )
 
     return join([columns(component) for component in plan.components], len(recording))

@@ -142,8 +142,8 @@ class Outcome:
         """Return the plain latencies of the ``used`` trials and, for a peak's time, sharp ones.
 
         The sharp values read a shift of the whole wave. An onset or an area latency is asked for
-        where the shape may change, so only the plain values count for those. So it is after
-        smoothing over trials, since the sharp values of neighbours share their noise.
+        where the shape may change, so only the plain values count for those. So it is for the
+        methods that model each channel alone, whose linear priors understate a shift.
         """
         peak, target, grid = self.finding.peak, self.finding.target, self.finding.grid
         shifts = unshrunk_values(self.shift_evidence().select(used), basis)
@@ -163,7 +163,7 @@ class Outcome:
         estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
         residuals = self.observed()[used] - estimates
         plain = plain_values(estimates, residuals, self.background(), basis, latency_of)
-        if target.latency != "peak" or peak.order is not None:
+        if target.latency != "peak" or peak.evidence is None:
             return Values(plain=plain)
         # A prior of the waveshape errs alike in all weak recordings, so the level is the plain one.
         scale_error = peak.latency.linear.scale_error if peak.latency.linear else 0.0

@@ -9,10 +9,13 @@ import pandas as pd
 from .._core import Array
 from .._core.problem import Moments
 from .._core.statistics.spread import true_spread
+from .._messages import warn
 from .columns import usable
-from .record import Results
+from .record import Finding, Results
 
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
+NO_RESPONSE = "no response above the noise: the data cannot support single-trial latencies"
+RIVALS = "its window holds rival peaks"
 FIELDS = "", "_spread", "_reliability"
 INTERVAL = "_spread_low", "_spread_high"
 COLUMNS = [
@@ -92,29 +95,49 @@ def describe(
     return [values[used].mean(), factor * sd, reliability, factor * low, factor * high]
 
 
-def verdict(row: dict[str, Any], at_edge: float, shared: float, switching: float) -> str:
-    """Tell apart no response, one whose variation cannot be shown, and usable single trials.
+def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
+    """Say in words whether there is a response, and which of its single-trial values hold.
 
-    ``shared`` is the variance of the latency's error that all trials share. Where it rivals their
-    spread, the response has no one peak to follow. Nor does ``switching`` count as a peak's moving.
+    ``row`` holds the numbers of the summary, and ``edge_share`` is the share of trials with that
+    flag.
     """
-    latency, amplitude = (
-        row[f"{key}_spread_low"] > 0 and row[f"{key}_reliability"] >= RELIABLE
-        for key in ("latency", "amplitude")
-    )
+    peak, target = finding.peak, finding.target
     if np.isnan(row["amplitude"]):
-        return "no response above the noise: the data cannot support single-trial latencies"
-    if at_edge > 0.5:
-        return "the peak is at the edge of the window: move or widen it"
-    explained, clear = row["latency_reliability"], shared < RELIABLE * row["latency_spread"] ** 2
-    if latency and clear and (1 - switching) * explained >= RELIABLE:
+        return NO_RESPONSE
+    if edge_share > 0.5:
+        peak_is_cut = target.amplitude == "peak" and lacks_peak(finding)
+        what = "onset" if target.latency == "onset" and not peak_is_cut else "peak"
+        return f"the {what} is at the edge of the window: move or widen it"
+
+    explained = row["latency_reliability"]
+    # Where the error that all trials share rivals their spread, there is no one peak to follow.
+    is_clear = np.mean(peak.latency.shared) < RELIABLE * row["latency_spread"] ** 2
+    # A jump between two peaks does not count as the moving of one.
+    is_followed = (1 - peak.switching) * explained >= RELIABLE
+    if target.latency == "peak" and target.amplitude == "mean" and lacks_peak(finding):
+        cause = "it has no peak in its window"
+    elif is_supported(row, "latency") and is_clear and is_followed:
         return "the data supports single-trial latencies"
-    rivals = switching * explained > 1 - explained  # they cost more than the noise does
-    cause = "its window holds rival peaks" if rivals else "too weak or too steady"
-    return (
-        f"a response, but {cause}: the data cannot support single-trial latencies"
-        + ", only amplitudes" * bool(amplitude)
-    )
+    elif peak.switching * explained > 1 - explained:  # the jumps cost more than the noise does
+        cause = RIVALS
+    else:
+        cause = "too weak or too steady"
+    text = f"a response, but {cause}: the data cannot support single-trial latencies"
+    return f"{text}, only amplitudes" if is_supported(row, "amplitude") else text
+
+
+def is_supported(row: dict[str, Any], key: str) -> bool:
+    """Tell whether a measure is shown to vary, and its single-trial values follow that."""
+    return bool(row[f"{key}_spread_low"] > 0 and row[f"{key}_reliability"] >= RELIABLE)
+
+
+def lacks_peak(finding: Finding) -> bool:
+    """Tell whether most estimated trials are highest at an end of the component's window."""
+    waveforms = finding.peak.waveforms
+    if waveforms is None:
+        return False
+    highest = (finding.target.sign * waveforms).argmax(axis=1)
+    return bool(np.isin(highest, [0, waveforms.shape[1] - 1]).mean() > 0.5)
 
 
 def summarise(results: Results, name: str) -> dict[str, Any]:
@@ -129,7 +152,7 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
     }
     finding = results.findings.get(name)
     if finding is None:
-        return row | {"verdict": verdict(row, 0.0, np.inf, 0.0)}
+        return row | {"verdict": NO_RESPONSE}
     peak = finding.peak
     row["snr"] = peak.snr
     if finding.is_present:
@@ -138,11 +161,23 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
         for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
             found = describe(results.column(name, key), getattr(peak, key), used, peak.order, scale)
             row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
-    shared = float(np.mean(peak.latency.shared))
-    return row | {"verdict": verdict(row, (quality == "edge").mean(), shared, peak.switching)}
+    return row | {"verdict": verdict(row, finding, (quality == "edge").mean())}
 
 
 def summary_table(results: Results) -> Summary:
     """Describe each component of a fit in a row."""
     rows = {component.name: summarise(results, component.name) for component in results.components}
     return Summary(pd.DataFrame.from_dict(rows, orient="index").rename_axis("component"))
+
+
+def report_rival_peaks(fits: list[Results]) -> None:
+    """Warn, once for all ``fits``, of each component whose latencies jump between peaks."""
+    for component in fits[0].components:
+        count = sum(RIVALS in summarise(results, component.name)["verdict"] for results in fits)
+        if count:
+            where = f" in {count} of {len(fits)} fits" if len(fits) > 1 else ""
+            warn(
+                f"The window of {component.name} holds rival peaks{where}, so its latencies jump "
+                "between them. Narrow the window, or use latency='area', or `lock` if one of them "
+                "follows another event. See summary()."
+            )

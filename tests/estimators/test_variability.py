@@ -82,7 +82,9 @@ def test_switching_against_a_loop_over_pairs():
 def test_two_steady_peaks_that_vie_support_no_latencies(estimator):
     epochs, gains = quiet(), np.random.default_rng(0).normal(100, 20, (2, 100))
     plant(epochs, "Pz", gains.T @ bump(epochs.times, [0.32, 0.48], 0.025))
-    assert "rival peaks" in estimator(components=P3).fit(epochs).summary()["verdict"]["P3"]
+    with pytest.warns(RuntimeWarning, match="window of P3 holds rival peaks"):
+        model = estimator(components=P3).fit(epochs)
+    assert "rival peaks" in model.summary()["verdict"]["P3"]
 
 
 @pytest.mark.parametrize("estimator", [mst.DVCA, mst.SubspaceRegularization])
@@ -93,7 +95,8 @@ def test_hardly_a_p3_supports_no_latencies(estimator, h_freq):
     epochs = epochs.filter(None, h_freq) if h_freq else epochs
     for window in (0.25, 0.6), (0.3, 0.6), (0.3, 0.5):
         model = estimator(components=mst.Component("P3", *window, polarity="pos", ch_name="Pz"))
-        assert "data supports" not in model.fit(epochs).summary()["verdict"]["P3"]
+        with allowing("rival peaks"):
+            assert "data supports" not in model.fit(epochs).summary()["verdict"]["P3"]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -87,3 +87,28 @@ def test_the_methods_paragraph(make, epochs):
         f"{reliability:.2f} for amplitude",
     )
     assert [fact for fact in facts if fact not in text] == []
+
+
+@pytest.mark.parametrize("amplitude", ["peak", "mean", "peak_to_peak"])
+def test_an_onset_before_the_window_is_an_edge(amplitude, planted):
+    late = mst.Component(
+        "X", 0.38, 0.6, polarity="pos", ch_name="Pz", amplitude=amplitude, latency="onset"
+    )
+    model = mst.DVCA(components=late).fit(planted[0])
+    assert (model.apply(planted[0]).metadata["X_quality"] == "edge").mean() > 0.8
+    assert "the onset is at the edge" in model.summary()["verdict"]["X"]
+    assert (mst.measure_peaks(planted[1], replace(late, ch_name="0"))["X_quality"] == "edge").any()
+
+
+def test_a_peak_amplitude_on_a_flank_is_an_edge_whatever_the_latency(planted):
+    flank = mst.Component("X", 0.47, 0.55, polarity="pos", ch_name="0", latency="area")
+    assert set(mst.measure_peaks(planted[1], flank)["X_quality"]) == {"edge"}
+    assert set(mst.measure_peaks(planted[1], replace(flank, amplitude="mean"))["X_quality"]) == {
+        "ok"
+    }
+
+
+def test_the_verdict_on_a_mean_says_that_it_has_no_peak(planted):
+    flank = mst.Component("X", 0.44, 0.52, polarity="pos", ch_name="Pz", amplitude="mean")
+    row = mst.SubspaceRegularization(components=flank, picks="Pz").fit(planted[0]).summary()
+    assert "a response, but it has no peak" in row["verdict"]["X"]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from .. import Array
 from ..response.draws import window_times
@@ -98,8 +97,10 @@ class Contrast:
         return values[self.folds, np.arange(len(self.folds))]
 
     def p(self, values: Array) -> float:
-        """Give the chance of so large a difference of ``values``, in the target's direction."""
-        a, b = (values[self.labels == side] for side in (1, -1))
-        dof, sign = len(a) + len(b) - 2, self.inner.target.direction
-        variance = (len(a) * a.var() + len(b) * b.var()) / dof * (1 / len(a) + 1 / len(b))
-        return float(special.stdtr(dof, -sign * (a.mean() - b.mean()) / np.sqrt(variance + 1e-300)))
+        """Return the chance of so large a difference of ``values`` between the conditions."""
+        first = values[self.labels > 0]
+        second = values[self.labels < 0]
+        dof = len(first) + len(second) - 2
+        pooled = (len(first) * first.var() + len(second) * second.var()) / dof
+        se = np.sqrt(pooled * (1 / len(first) + 1 / len(second)) + 1e-300)
+        return self.inner.chance((first.mean() - second.mean()) / se, dof)

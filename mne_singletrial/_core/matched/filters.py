@@ -9,7 +9,6 @@ from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
-from scipy import special
 
 from .. import Array
 from ..bases import Grid, advance, rebase
@@ -323,7 +322,7 @@ def fit_filter(
         matched,
         mean=mean,
         amplitude=amplitude,
-        p=float(special.ndtr(-target.direction * mean / se)),
+        p=inner.chance(mean / se, known.sum() - 1),
     )
 
 

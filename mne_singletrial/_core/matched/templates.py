@@ -78,6 +78,12 @@ class InnerProduct:
         grid = self.fft.grid
         return grid.interpolator(window_times(self.target.window, grid)).mean(1) - self.baseline
 
+    def chance(self, t: float, dof: float) -> float:
+        """Return the p value of an amplitude's ``t``. Only a mean may have either sign."""
+        if self.target.amplitude == "mean":
+            return float(2 * special.stdtr(dof, -abs(t)))
+        return float(special.stdtr(dof, -self.target.direction * t))
+
     def windowed(self, whole: Array) -> Array:
         """Keep a spectrum's part in the window, counted from the baseline."""
         grid, waves = self.fft.grid, fft.irfft(whole, self.fft.size, axis=0)
