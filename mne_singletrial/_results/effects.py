@@ -39,12 +39,13 @@ def trial_effects(
     else:
         values = outcome.values(used, orthonormal_basis(design))
     regression = LeastSquares(design)
+    with_shared = LeastSquares(design, outcome.shared_errors()[used])
     terms = [
         Term(
             name=term,
             labels=list(coded.columns[columns]),
             columns=columns,
-            regression=regression,
+            regression=with_shared,
             design=design,
             outcome=reconcile(values, regression, design, columns),
         )

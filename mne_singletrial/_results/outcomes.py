@@ -11,7 +11,7 @@ from .._core.noise.autoregression import extend
 from .._core.problem import Moments
 from .._core.response.draws import window_times
 from .._core.response.measures import defined_latency, measure
-from .._core.statistics.plain import delayed, plain_values
+from .._core.statistics.plain import delayed, misfit_share, plain_values
 from .._core.statistics.reconcile import Values
 from .._core.statistics.regression import Evidence, unshrunk_values
 from .._messages import warn
@@ -75,16 +75,28 @@ class Outcome:
 
         ``basis`` (n_used, n_columns) is orthonormal, and spans the predictors and a constant.
         """
-        if self.key == "amplitude":
-            return Values(plain=self.amplitudes()[used])
-        return self.latencies(used, basis)
+        if self.key == "latency":
+            return self.latencies(used, basis)
+        return Values(plain=self.amplitudes()[used])
 
     def amplitudes(self) -> Array:
-        """Return each trial's own amplitude at the channel, with shape (n_trials,)."""
-        peak = self.finding.peak
-        values = self.factor * (peak.unshrunk.mean if peak.at_channel is None else peak.at_channel)
+        """Return each trial's own amplitude at the channel, with shape (n_trials,).
+
+        It is read where the model puts the peak, since one that is picked grows with the noise.
+        As far as the model's misfit outweighs the noise, the picked one takes its place.
+        """
+        peak, target = self.finding.peak, self.finding.target
+        values = peak.unshrunk.mean if peak.at_channel is None else peak.at_channel
         second = self.usable & (self.labels < 0)
-        return values - values[second].mean() if second.any() else values
+        if second.any():
+            return self.factor * (values - values[second].mean())
+        if peak.waveforms is not None and self.usable.any():
+            observed = self.observed()
+            share = misfit_share((observed - peak.waveforms)[self.usable], self.background())
+            times = window_times(target.window, self.finding.grid)
+            picked = measure(observed, times, target)[1]
+            values = values + share * (picked - values)
+        return self.factor * values
 
     def assumed_height(self) -> float:
         """Return the part of the mean amplitude that rests on a guess at where the peak lies.
@@ -126,6 +138,16 @@ class Outcome:
         interpolator = grid.interpolator(window_times(self.finding.target.window, grid))
         autocovariance = extend(self.finding.given_noise[None], grid.size)[0]
         return interpolator.T @ linalg.matmul_toeplitz(autocovariance, interpolator)
+
+    def shared_errors(self) -> Array:
+        """Return independent errors (n_trials, n_errors) that many trials have in common.
+
+        They are what taking out overlapping responses has left. Each is one SD in size.
+        """
+        errors = self.finding.peak.overlap_errors
+        if errors is None:
+            return np.zeros((len(self.usable), 0))
+        return self.factor * errors[["latency", "amplitude"].index(self.key)]
 
     def scores(self, in_study: bool) -> Array:
         """Return a contrast's amplitudes from its matched filter, with shape (n_trials,).

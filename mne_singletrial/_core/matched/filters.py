@@ -26,8 +26,10 @@ from ..problem import (
     Target,
     Trials,
 )
+from ..response.average import main_peak
 from ..response.draws import window_times
 from ..response.latency import Likelihood, update_sd
+from ..response.measures import amplitude_filters, reader
 from ..statistics.regression import Evidence
 from .contrasts import N_FOLDS, Contrast
 from .templates import Denoiser, InnerProduct, Template, given_template
@@ -120,6 +122,23 @@ class MatchedFilter:
             energy = energy * np.maximum(blur @ response, 0.05)
         return np.vecdot(weights, likelihood.score) / energy, 1 / energy, weights
 
+    def follow(self, waveforms: Array, residuals: Array, weights: Array, delays: Array) -> Array:
+        """Read each trial's amplitude at the channel alone, where the template puts its peak.
+
+        ``weights`` (n_trials, n_delays) are the posterior over the ``delays``. For ``waveforms``
+        and ``residuals``, see `Peak`.
+        """
+        target, fft, wave = self.inner.target, self.inner.fft, self.templates[-1].wave
+        times = window_times(target.window, fft.grid)
+        each_delay = np.broadcast_to(delays[:, None], weights.T.shape)
+        peaks = np.clip(wave.peak + each_delay, *target.window)
+        troughs = np.clip(wave.trough + each_delay, *target.window)
+        filters = amplitude_filters(peaks, troughs, weights.T, times, target)
+        shape = target.sign * np.sign(wave.amplitude) * fft.at(self.waveshape, times)
+        width = main_peak(shape, times, target.window)[1]
+        read = reader(target, fft.grid, width, self.inner.baseline)
+        return np.vecdot(filters, waveforms + residuals @ read)
+
     def read(self, trials: Trials, others: Array | float, estimate: Estimate, index: int) -> None:
         """Add the target to an ``estimate``, having read it without the ``others``."""
         inner, seen, target = self.inner, trials.find(self.keys), self.inner.target
@@ -147,10 +166,6 @@ class MatchedFilter:
             estimate.data[:, rows] += fft.inverse(windowed[..., None] * lacking[:, None, rows])
 
         waves = fft.inverse(self.waveshape[:, None] * phases)
-        kernels = inner.kernel(*self.extremes[folds].T + moved)
-        plain = (
-            np.vecdot(kernels, mix(target.row, trials.data) - self.trace) / self.templates[-1].kept
-        )
         # What is left of the raw trials by this component alone, on its own clock.
         own_phases = fft.phases(delays) @ posterior.weights.T
         sizes = height if target.contrast else height * gain + shrunk[0]
@@ -158,6 +173,14 @@ class MatchedFilter:
         observed = rebase(mix(target.row, trials.data - others), inner.baseline)
         if target.clock:
             observed = advance(observed, fft.grid, np.nan_to_num(events))
+        waveforms = fft.at(own, window_times(target.window, fft.grid))
+        residuals = observed - fft.inverse(own)
+        if target.contrast:
+            kernels = inner.kernel(*self.extremes[folds].T + moved)
+            deviations = mix(target.row, trials.data) - self.trace
+            at_channel = np.vecdot(kernels, deviations) / self.templates[-1].kept + self.mean
+        else:
+            at_channel = self.follow(waveforms, residuals, posterior.weights, delays)
         difference = self.difference and replace(
             self.difference,
             labels=self.difference.labels[seen] * (seen >= 0),
@@ -195,10 +218,10 @@ class MatchedFilter:
                 np.array([[jitter**2]]),
                 np.ones(1),
             ),
-            at_channel=plain + self.mean,
+            at_channel=at_channel,
             difference=difference,
-            waveforms=fft.at(own, window_times(target.window, fft.grid)),
-            residuals=observed - fft.inverse(own),
+            waveforms=waveforms,
+            residuals=residuals,
         )
         estimate.points[index] = np.clip(latency + delay, *target.window), values
         estimate.waves[index] = (

@@ -86,6 +86,22 @@ def interpolation(at: Array, weights: Array, times: Array) -> Array:
     )
 
 
+def amplitude_filters(
+    peaks: Array, troughs: Array, weights: Array, times: Array, target: Target
+) -> Array:
+    """Return filters (n_trials, n_times) that read a target's amplitude from waveforms.
+
+    They average over draws of the times of the ``peaks`` and ``troughs``. These and their
+    ``weights`` have shape (n_draws, n_trials).
+    """
+    if target.amplitude == "mean":
+        return np.full((peaks.shape[1], len(times)), 1 / len(times))
+    at_peaks = interpolation(peaks, weights, times)
+    if target.amplitude == "peak":
+        return at_peaks
+    return target.sign * (at_peaks - interpolation(troughs, weights, times))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Measures:
     """The posterior of a target's measures in each trial."""
@@ -149,11 +165,7 @@ class Measures:
             Moments(mean[i], variance[i] - shared[i], shared[i], linear[i]) for i in (0, 1)
         )
         beyond = [np.mean(found[:, 0] == end, axis=0) > OUTSIDE for end in times[[0, -1]]]
-        filters = interpolation(found[:, 2], weights[:, 1], times)
-        if target.amplitude == "mean":
-            filters = np.full_like(filters, 1 / len(times))
-        elif target.amplitude == "peak_to_peak":
-            filters = target.sign * (filters - interpolation(found[:, 3], weights[:, 1], times))
+        filters = amplitude_filters(found[:, 2], found[:, 3], weights[:, 1], times, target)
         return cls(
             latency=latency,
             amplitude=amplitude,

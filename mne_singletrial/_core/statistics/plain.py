@@ -86,6 +86,18 @@ def missed_response(residuals: Array, background: Array) -> Array:
     return residuals @ directions.T * gains @ directions
 
 
+def misfit_share(residuals: Array, background: Array) -> float:
+    """Return the share of the variance of ``residuals`` (n_trials, n_times) that is not noise.
+
+    It is 0 unless they exceed the most that the covariance of the ``background`` allows. A trial's
+    offset does not count, since it changes no shape.
+    """
+    centred = residuals - residuals.mean(axis=1, keepdims=True)
+    total = centred.var(axis=0).mean()
+    noise = np.diag(background).mean() - background.mean()
+    return float(max(1 - MOST_NOISE * noise / (total + 1e-300), 0))
+
+
 def noise_axes(noise: Array) -> Array:
     """Return the main axes (n_axes, n_times) of rows of ``noise``, each as long as its SD."""
     axes = factor(noise.T @ noise / len(noise), standard_draws().shape[1])

@@ -22,6 +22,8 @@ class LeastSquares:
     """Least squares with sandwich errors (HC3), which allow for unequal and non-Gaussian spread."""
 
     design: Array  # (n_trials, n_effects), of full rank and without the constant, which is added
+    # Independent errors (n_trials, n_errors) that trials have in common, so residuals hide them.
+    shared_errors: Array | None = None
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         """Return the effects (n_effects,) on ``values`` (n_trials,), and their covariance."""
@@ -29,6 +31,8 @@ class LeastSquares:
         leverage = np.vecdot(basis, basis)
         residuals = values - basis @ (basis.T @ values)
         influence = weights * residuals / np.maximum(1 - leverage, LEAST_FREEDOM)
+        if self.shared_errors is not None:
+            influence = np.c_[influence, weights @ self.shared_errors]
         return weights @ values, influence @ influence.T
 
     @cached_property
