@@ -15,7 +15,7 @@ from .noise.autoregression import Noise
 from .response.draws import shared_draws
 from .response.smoothing import Denoised, denoise, error_covariance, error_variance, unshrink
 
-SHOWN = 4  # the squared z of a denoised wave at which an effect is as likely as none
+SHOWN = 2  # a denoised wave's squared z at which an effect is as likely as none (Akaike's price)
 
 
 def is_known(design: Array) -> Array:

@@ -11,11 +11,13 @@ from ..linear.probe import fit_probe
 from ..noise.background import mix
 from ..noise.whitening import channel_basis
 from ..problem import Estimate, Problem, Trials
-from .e_step import Scores, propagate
+from .details import with_details
+from .e_step import propagate
 from .em import Solution, expectation_maximisation
 from .initialize import Start, initial_sources, initialize, sharpened
-from .m_step import fit_residual, update_remainder, with_details
+from .m_step import fit_residual, update_remainder
 from .model import Observations, Sites
+from .modulation import TrialSources, fit_modulation, refit_trials
 from .naming import claim, coincide, distinct
 from .readout import Parameters, PeakReadout, TrialPosterior, fit_readout
 
@@ -49,12 +51,13 @@ class Decomposition:
         model, residual = self.parameters, self.parameters.residual
         events = model.fft.event_phases(delays)[:, model.clocks]
         phases = Sites.empty(model.prior.of_trials(design), model.fft, events).phases
-        signal = model.fft.superpose(model.sources, phases) + residual.remainder.mean[:, None]
+        sources = model.trial_sources(design, np.zeros(0))
+        signal = model.fft.superpose(*sources.flattened(phases)) + residual.remainder.mean[:, None]
         if residual.effects:
             signal += design @ mix(residual.noise.whitener, residual.effects.waves)
         return mix(residual.noise.colourer, signal)
 
-    def infer(self, trials: Trials) -> tuple[Sites, dict[int, Array]]:
+    def infer(self, trials: Trials, white: Array, sources: TrialSources) -> tuple[Sites, dict[int, Array]]:
         """Return the sites and each target's log odds. Only new trials need inference."""
         model, places = self.parameters, trials.find(self.keys)
         fft, residual, new = model.fft, model.residual, places < 0
@@ -65,13 +68,12 @@ class Decomposition:
         if not new.any():
             return sites, log_odds
 
-        white = mix(residual.noise.whitener, trials.data)
         for _ in range(2):  # the padding and the weights need a first estimate
-            left = white - fft.superpose(model.sources, sites.phases)
+            flattened = sources.flattened(sites.phases)
+            left = white - fft.superpose(*flattened)
             weights = residual.posterior(left, trials)[0].weights[0, :, 0]
             observations = Observations.of(fft, residual.noise.temporal, left, weights, trials)
-            observations = observations.plus(model.sources, sites.phases)
-            scores = Scores.of(observations, fft, model.sources, model.clocks)
+            scores = sources.scores(observations.plus(*flattened), fft, model.clocks)
             for _ in range(NEW_STEPS // 2):
                 sites = propagate(sites, prior, scores)[0].recall(self.sites, places)
         for index, readout in self.readouts.items():
@@ -83,15 +85,17 @@ class Decomposition:
         """Estimate the trials, and the posterior of each target."""
         model = self.parameters
         noise, prior = model.residual.noise, model.prior.of_trials(trials.design)
-        sites, log_odds = self.infer(trials)
-        signal = model.fft.superpose(model.sources, sites.phases)
-        left = mix(noise.whitener, trials.data) - signal
-        remainder, predicted = model.residual.posterior(left, trials)
+        white = mix(noise.whitener, trials.data)
+        sources = model.trial_sources(trials.design, white)
+        sites, log_odds = self.infer(trials, white, sources)
+        signal = model.fft.superpose(*sources.flattened(sites.phases))
+        remainder, predicted = model.residual.posterior(white - signal, trials)
         signal += predicted
         signal += remainder.estimate
         posterior = TrialPosterior(
             trials=trials,
             prior=prior,
+            sources=sources,
             phases=sites.phases,
             means=sites.joint(prior)[0],
             covariances=sites.covariance(prior, model.information),
@@ -153,8 +157,21 @@ def fit_decomposition(
     sources, sites = fit.sources, fit.found.sites
     claims = claim(pairs, named, sources, fit.prior, start.residual.noise.colourer)
     own = [(source, target) for (source, _), (target, _) in zip(claims, pairs, strict=True)]
-    count = sites.power @ fit.scores.weights
-    spectra = with_details(sources, fit.statistics, start.residual.noise, count, own)
+    spectra = with_details(fit, start.residual.noise, own)
+    modulation, loadings, noise = None, trials.design[:, :0], start.residual.noise
+    if trials.design.size:
+        modulation, prior = fit_modulation(problem, fit, spectra, noise)
+    if modulation:
+        loadings = modulation.loadings(trials.design, mix(noise.whitener, trials.data), noise.temporal)
+    trial_sources = TrialSources.of(spectra, modulation, loadings)
+    if modulation:
+        scores = trial_sources.scores(start.seen, sources.fft, sources.places.clocks)
+        import os
+        if os.environ.get("LV", "1") == "1":
+            own_noise = sources.leverage(start.seen.precision) @ sites.phases
+            scores = replace(scores, match=scores.match - own_noise)
+        fit = refit_trials(fit, prior, scores, trials.design, problem.terms)
+        sites = fit.found.sites
     model = Parameters(
         fft=sources.fft,
         sources=spectra,
@@ -165,11 +182,11 @@ def fit_decomposition(
             start.residual,
             problem,
             sources.fft,
-            spectra,
-            sites.phases,
+            *trial_sources.flattened(sites.phases),
             probe.unshrinking.spread(problem.rows),
         ),
         baseline=problem.baseline,
+        modulation=modulation,
     )
     readouts = {}
     for index, place in zip(peaks, places, strict=True):

@@ -43,30 +43,38 @@ class Scores:
             events=seen.events[:, clocks],
         )
 
+    def interference(self, members: Array, phases: Array) -> Array:
+        """Return what the other sources add to the masked ones' `match`, in its layout."""
+        return (self.overlap[:, members] * ~members) @ phases
+
+    def energy(self, members: Array, typical: Array) -> Array:
+        """Return the masked sources' whitened energy, with the phases (n_freqs, n_members)."""
+        overlaps = self.overlap[:, members][..., members]
+        return np.einsum("fk,fkl,fl->", typical.conj(), overlaps, typical).real
+
     def alone(self, index: int, phases: Array) -> tuple[Array, Array]:
-        """Give one source's match less the others', on its own clock, and its energy."""
-        others = self.overlap[:, [index]] * (np.arange(phases.shape[1]) != index)
-        match = self.match[:, index] - (others @ phases)[:, 0]
-        energy = self.overlap[:, index, index].real.sum() * abs(self.events[0, index])
-        return self.weights * match * self.events[:, index].conj(), self.weights * energy
+        """Return one source's match less the others', on its own clock, and its energy."""
+        members, event = np.arange(phases.shape[1]) == index, self.events[:, index]
+        match = self.match[:, index] - self.interference(members, phases)[:, 0]
+        energy = self.energy(members, np.ones((len(match), 1))) * abs(event[0])
+        return self.weights * match * event.conj(), self.weights * energy
 
     def together(self, members: Array, phases: Array, prior: Prior, design: Array) -> Likelihood:
         """Score the masked sources as one, about the delay and size that a trial's prior expects.
 
         The delays reach three times their jitter.
         """
-        typical = (members * self.fft.phases(prior.mean[::2])).conj()[:, None]
-        without_others = self.match - self.overlap @ (phases * ~members[:, None])
-        match = (typical @ without_others)[:, 0]
-        energy = (typical @ self.overlap @ typical.conj().mT).real.sum()
+        typical = self.fft.phases(prior.mean[::2][members])
+        matches = self.match[:, members] - self.interference(members, phases)
+        match = (typical.conj()[:, None] @ matches)[:, 0]
 
         changes = np.nan_to_num(design) @ prior.effects
         shifts, growth = changes.reshape(len(design), -1, 2)[:, members].mean(axis=1).T
         event = self.events[:, members.argmax()] * self.fft.phases(shifts)
         delays = 3 * prior.jitter[members].mean() * NODES
         score = ((match * event.conj()).T @ self.fft.phases(-delays)).real
-        weights = self.weights[:, None]
-        likelihood = Likelihood(delays, weights * score, weights * energy * abs(event[:1].T))
+        energy = self.weights * self.energy(members, typical) * abs(event[0])
+        likelihood = Likelihood(delays, self.weights[:, None] * score, energy[:, None])
         return likelihood.scaled(np.maximum(1 + growth, 0))
 
     def information(self, products: Array) -> Array:

@@ -113,33 +113,6 @@ def update_sources(sources: Sources, statistics: Statistics, step: int) -> Sourc
     return update_shapes(update_maps(sources, statistics), statistics)
 
 
-def with_details(
-    sources: Sources,
-    statistics: Statistics,
-    noise: NoiseModel,
-    count: Array,
-    targets: list[tuple[int, Target]],
-) -> Array:
-    """Give the sources' spectra, each named one with what its own channel shows beyond it.
-
-    Waveshapes are learned from all channels, and miss sharp parts that few of them hold. The other
-    channels get what the noise's covariance lets one expect there. ``count`` is each source's
-    weighted sum of squared gains.
-    """
-    fft, spectra, precision = sources.fft, sources.spectra, statistics.precision
-    power = 1 / np.r_[precision[1:2], precision[1:]]
-    for index, target in sorted(targets, key=lambda x: (x[0], x[1].row.tolist())):
-        row = target.row @ noise.colourer
-        left = (statistics.sums - statistics.moments @ spectra * precision[:, None])[:, index]
-        # On this scale, its noise is that of a plain average.
-        scale = np.sqrt(count[index] * statistics.products[:, index, index].real + 1e-300)
-        aligned = fft.inverse(power * left @ row / scale)[None]
-        found = denoise(aligned, noise.at(target.row[None]), count[index], 1.0, detailed=True).mean
-        found *= window_mask(fft.grid.times, np.array([target.window]))
-        spectra[:, index] += fft.transform(found) * power * row / (power @ row**2)[:, None]
-    return spectra
-
-
 def overdispersion(prior: Prior, scores: Scores, found: Expectations, clocks: Array) -> Array:
     """Give the real variance of the filter that reads each delay, over its model's (Eq. 16).
 
@@ -219,7 +192,7 @@ def update_remainder(
     sources = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
     average = data.mean(axis=1) - sources
     denoised = denoise(average, channel_noise, n_trials, detailed=True, pooled=True)
-    mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.widths).mean
+    mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.mean_widths).mean
 
     effects = None
     if design.size:

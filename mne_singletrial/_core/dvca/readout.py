@@ -25,6 +25,7 @@ from ..statistics.regression import Evidence
 from .e_step import Scores
 from .em import Solution
 from .model import Prior, Residual, Sources
+from .modulation import Modulation, TrialSources
 
 FINE = 16  # delays are rounded to this many parts of the step between the window's times
 MAX_DRAWN = 8  # sources, which take two numbers of a draw each
@@ -41,6 +42,14 @@ class Parameters:
     information: Array  # see `Scores.information`
     residual: Residual
     baseline: Array  # (n_times,)
+    modulation: Modulation | None
+
+    def trial_sources(self, design: Array, white: Array) -> TrialSources:
+        """Return the sources of trials, which are ``white`` over channels, under their design."""
+        loadings = design[:, :0]
+        if self.modulation:
+            loadings = self.modulation.loadings(design, white, self.residual.noise.temporal)
+        return TrialSources.of(self.sources, self.modulation, loadings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +58,7 @@ class TrialPosterior:
 
     trials: Trials
     prior: Prior  # each trial's own
+    sources: TrialSources
     phases: Array  # see `Sites`
     means: Array  # (n_trials, 2 * n_sources), of delays and gains
     covariances: Array  # (n_trials, 2 * n_sources, 2 * n_sources)
@@ -67,6 +77,7 @@ class PeakReadout:
     errors: Array  # (n_freqs, n_sources, n_errors), which all trials share
     fixed_errors: Array  # (n_errors, n_window_times), the part of them that does not move
     variance: Array  # (n_times,), that they give the trace
+    carried: Array  # (n_sources,), masks those whose modulation counts as this peak's
     members: Array  # (n_sources,), masks those that make up the peak
     coupling: Array  # (n_channels,), their sum there
     waveshape: Array  # (n_freqs,), and at the channel, relative to that
@@ -91,7 +102,8 @@ class PeakReadout:
         fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors
 
         typical = fft.phases(prior.mean[::2])
-        size = np.ptp(fft.at(self.spectra * typical, times), axis=1)
+        everything = np.concatenate([self.spectra[:, None], posterior.sources.spectra[:, 1:] @ row], 1)
+        size = np.ptp(fft.at(everything * typical[:, None], times), axis=2).sum(axis=0)
         drawn = np.sort(np.argsort(-size)[:MAX_DRAWN])
         pairs = np.c_[2 * drawn, 2 * drawn + 1].ravel()
         roots = np.linalg.cholesky(posterior.covariances[:, pairs][..., pairs])
@@ -100,8 +112,15 @@ class PeakReadout:
         step = (times[1] - times[0]) / FINE
         steps = np.round(-values[..., ::2] / step).astype(int)
         lattice = times[0] + step * np.arange(steps.min(), steps.max() + FINE * len(times))
-        table = fft.at(spectra[:, drawn], lattice)
-        table = sliding_window_view(table, FINE * (len(times) - 1) + 1, axis=-1)[..., ::FINE]
+
+        def tabulate(spectra: Array) -> Array:
+            table = fft.at(spectra[:, drawn], lattice)
+            return sliding_window_view(table, FINE * (len(times) - 1) + 1, axis=-1)[..., ::FINE]
+
+        table = tabulate(spectra)
+        waves = (posterior.sources.spectra[:, 1:] @ row).mT * self.carried[:, None]
+        waves[0] -= fft.size * fft.inverse(waves * typical[..., None]) @ model.baseline
+        wave_table, loadings = tabulate(waves), posterior.sources.loadings[:, 1:]
 
         axes = (row[:, None, None] * rest.axes @ read).reshape(-1, len(times))
         scores, variances = np.hstack(list(rest.scores)), np.hstack(list(rest.variances))
@@ -111,7 +130,10 @@ class PeakReadout:
 
         def draws() -> Iterator[Array]:
             for d, at in enumerate(steps - steps.min()):
-                moving = values[d, :, None, 1::2] @ table[np.arange(len(drawn)), d, at]
+                shifted = table[np.arange(len(drawn)), d, at]
+                for wave, loading in enumerate(loadings.T):
+                    shifted += loading[:, None, None] * wave_table[np.arange(len(drawn)), wave, at]
+                moving = values[d, :, None, 1::2] @ shifted
                 yield moving[:, 0] + fixed[d] + undrawn + own[d] @ axes[kept]
 
         own_prior = np.diag(model.residual.remainder.variances.ravel()[kept])
@@ -261,6 +283,7 @@ def fit_readout(
         errors=errors @ main[:, : errors.shape[2]].T,
         fixed_errors=main[:, errors.shape[2] :] @ fixed,
         variance=(fft.inverse(moving) ** 2).sum(axis=0) + error_variance(mean_error, baseline),
+        carried=used[: len(own)],
         members=members,
         coupling=coupling,
         waveshape=parts @ row @ members / (target.row @ coupling + 1e-300),

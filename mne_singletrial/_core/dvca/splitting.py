@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import Array
 from ..fourier import FFTGrid
-from ..linear.directions import MARGIN
 from ..response.atoms import Atoms
 from .model import Observations
 
 NEAR = 2  # joint widths, within which another source's variation shows at this one's time too
 N_TIMES = 9  # across the epoch, at which the maps of the noise are sampled
+EXCESS = 0.4  # relative to noise: the variance of a second map, three times the noise's scatter
 VISIBLE = 1.0  # a wave's whitened energy in one trial, below which it has no delay to find
 
 
@@ -29,10 +29,18 @@ def map_scores(seen: Observations, atom: Array, clock: int) -> tuple[Array, Arra
     return scores - np.average(scores, axis=0, weights=seen.weights), norms
 
 
-def leading_component(scores: Array) -> tuple[float, Array]:
-    """Return the variance of the first principal component, and each trial's score on it."""
-    left, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-    return sizes[0] ** 2 / len(scores), left[:, 0]
+def candidates(scores: Array, span: Array, own: Array) -> tuple[Array, Array]:
+    """Find two ways in which the trials' ``scores`` may vary outside the ``span`` of known maps.
+
+    They are the first principal component, and the trials' score on the source's ``own`` map, as
+    where one response comes and the other goes. Returns their values (2, n_trials), of unit norm,
+    and the variances (2,) that they explain outside the span.
+    """
+    outside = scores - scores @ span @ span.T
+    principal = np.linalg.svd(outside, full_matrices=False)[0][:, 0]
+    along = scores @ own
+    values = np.array([principal, along / (np.linalg.norm(along) + 1e-300)])
+    return values, np.sum((values @ outside) ** 2, axis=1) / len(scores)
 
 
 def two_groups(values: Array) -> Array:
@@ -54,17 +62,18 @@ def first_half(
     scores, norms = map_scores(seen, fft.gaussians(place.centres, place.widths), place.clocks[0])
     span = np.linalg.qr(maps * norms[:, None])[0]
 
-    def unexplained(scores: Array) -> Array:
-        return np.sqrt(seen.weights)[:, None] * (scores - scores @ span @ span.T)
+    def search(scores: Array) -> tuple[Array, Array]:
+        return candidates(np.sqrt(seen.weights)[:, None] * scores, span, own_map * norms)
 
     # No noise model is exact, so the same search at other times shows what noise alone gives.
     times = np.linspace(*fft.grid.times[[0, -1]], N_TIMES + 2)[1:-1]
     elsewhere = [map_scores(seen, fft.gaussians(x, place.widths), 0)[0] for x in times[:, None]]
-    usual = np.median([leading_component(unexplained(x))[0] for x in elsewhere])
-    variance, values = leading_component(unexplained(scores))
-    if variance < max(MARGIN * usual, VISIBLE):
+    usual = np.median([search(x)[1] for x in elsewhere], axis=0)
+    values, variances = search(scores)
+    excess = (variances - usual) / np.maximum(EXCESS * usual, VISIBLE)
+    if excess.max() < 1:
         return None
-    shares = two_groups(values) * seen.weights / seen.weights.sum()
+    shares = two_groups(values[excess.argmax()]) * seen.weights / seen.weights.sum()
     return shares.sum() * own_map + shares @ scores / norms
 
 

@@ -110,15 +110,16 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 1
     """Variances (n_channels, n_directions) that maximise the marginal posterior.
 
     With ``U`` the whitened directions and ``S`` the whitened trials' covariance,
-    ``overlap = U U'`` and ``moments = U S U'``. A gamma prior on each SD keeps it off
-    zero, where the trials would all be alike and claim to be certain.
+    ``overlap = U U'`` and ``moments = U S U'``. Up to its typical size of 1, each SD has a gamma
+    prior. That keeps it off zero, where the trials would all be alike and claim to be certain.
+    Above, its prior is flat, since a response may also come and go.
     """
     weights: Array = np.ones(overlap.shape[:2])
     for _ in range(n_iter):
         inverse = np.linalg.inv(np.eye(weights.shape[1]) + overlap * weights[:, None])
         seen = n_trials * weights * np.vecdot(inverse @ moments, inverse)
         expected = n_trials * weights * np.vecdot(inverse, overlap)
-        weights = weights * (seen + 2) / (expected + 2 * np.sqrt(weights))
+        weights = weights * (seen + 2) / (expected + 2 * np.sqrt(np.minimum(weights, 1)))
     return weights
 
 

@@ -18,8 +18,13 @@ from .prior import Subspace, fit_subspace
 class Unshrinking:
     """How far each channel's mean response is freed of its prior; see `unshrink`."""
 
-    widths: Array  # (n_channels,), in samples; 0 where no peak is measured
+    widths: Array  # (n_channels,), the measured peak's width in samples; 0 where there is none
     shares: Array  # (n_terms, n_channels), of each term's loss that is given back
+
+    @property
+    def mean_widths(self) -> Array:
+        """The smoothing of the mean, which is to keep its peak. An effect only keeps its size."""
+        return SMOOTHING * self.widths
 
     def pick(self, block: slice) -> "Unshrinking":
         """Return that of some of the channels."""
@@ -66,7 +71,7 @@ class LinearModel:
         """Free the mean and the effects of their priors, where a peak is measured."""
         subspace = self.subspace
         mean = Denoised(subspace.mean, subspace.mean_error)
-        mean = unshrink(mean, trials.mean(axis=1), subspace.noise, trials.shape[1], how.widths)
+        mean = unshrink(mean, trials.mean(axis=1), subspace.noise, trials.shape[1], how.mean_widths)
         return LinearModel(
             effects=self.effects and self.effects.unshrunk(trials, design, how.widths, how.shares),
             subspace=replace(subspace, mean=mean.mean, mean_error=mean.error),
@@ -100,7 +105,7 @@ def fit_probe(problem: Problem, traces: Array, detailed: bool = False) -> Probe:
             grid=problem.grid,
         )
         detectors.append(fit_detector(channel, design, model.effects, index))
-    widths = np.array([SMOOTHING * detector.width / problem.grid.step for detector in detectors])
+    widths = np.array([detector.width / problem.grid.step for detector in detectors])
     shares = model.effects.shown(design) if model.effects else np.zeros((0, len(traces)))
     unshrinking = Unshrinking(widths=widths, shares=shares)
     return Probe(model=model, detectors=detectors, unshrinking=unshrinking)
