@@ -15,6 +15,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "plan": {"design": None},
     "channel models": {"effects": [], "effects_at_targets": None},
     "detector": {"predicted_size": None},
+    "sources": {"modulation": None},
     "residual model": {"effects": None},
     "peak readout": {"effects": None},
 }
@@ -39,6 +40,8 @@ def make(kind: str, /, **items: Any) -> Any:
     """Make one of the package's records from its fields in format 2."""
     if kind == "pooled fit":
         return pooled_fit(**items)
+    if kind == "peak readout":
+        items |= {"carried": items["members"]}
     if kind == "source prior":  # a design of no columns
         items |= {"effects": np.zeros((0, len(items["mean"]))), "relevance": np.zeros((0, 2))}
     return schema.make(kind, **items | ADDED.get(kind, {}))

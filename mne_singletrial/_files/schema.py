@@ -250,7 +250,12 @@ KINDS = {
     "sources": Kind(
         "Its parameters",
         "_core.dvca.readout.Parameters",
-        "fft_grid=fft spectra=sources clocks prior information residual baseline",
+        "fft_grid=fft spectra=sources clocks prior information residual baseline modulation",
+    ),
+    "modulation": Kind(
+        "The waves that a design adds to the sources",
+        "_core.dvca.modulation.Modulation",
+        "spectra projection waves average",
     ),
     "source prior": Kind(
         "The distribution of delays and gains",
@@ -269,7 +274,7 @@ KINDS = {
         "The sources at a component's channel",
         "_core.dvca.readout.PeakReadout",
         "target detector spectra errors fixed_errors variance members coupling waveshape share snr "
-        "log_odds effects",
+        "log_odds effects carried",
     ),
     # Contrasts and templates.
     "filtered model": Kind(

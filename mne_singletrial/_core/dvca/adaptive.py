@@ -17,7 +17,7 @@ from .em import Solution, expectation_maximisation
 from .initialize import Start, initial_sources, initialize, sharpened
 from .m_step import fit_residual, update_remainder
 from .model import Observations, Sites
-from .modulation import TrialSources, fit_modulation, refit_trials
+from .modulation import TrialSources, modulate
 from .naming import claim, coincide, distinct
 from .readout import Parameters, PeakReadout, TrialPosterior, fit_readout
 
@@ -57,7 +57,9 @@ class Decomposition:
             signal += design @ mix(residual.noise.whitener, residual.effects.waves)
         return mix(residual.noise.colourer, signal)
 
-    def infer(self, trials: Trials, white: Array, sources: TrialSources) -> tuple[Sites, dict[int, Array]]:
+    def infer(
+        self, trials: Trials, white: Array, sources: TrialSources
+    ) -> tuple[Sites, dict[int, Array]]:
         """Return the sites and each target's log odds. Only new trials need inference."""
         model, places = self.parameters, trials.find(self.keys)
         fft, residual, new = model.fft, model.residual, places < 0
@@ -158,19 +160,9 @@ def fit_decomposition(
     claims = claim(pairs, named, sources, fit.prior, start.residual.noise.colourer)
     own = [(source, target) for (source, _), (target, _) in zip(claims, pairs, strict=True)]
     spectra = with_details(fit, start.residual.noise, own)
-    modulation, loadings, noise = None, trials.design[:, :0], start.residual.noise
+    trial_sources, modulation = TrialSources.of(spectra, None, trials.design[:, :0]), None
     if trials.design.size:
-        modulation, prior = fit_modulation(problem, fit, spectra, noise)
-    if modulation:
-        loadings = modulation.loadings(trials.design, mix(noise.whitener, trials.data), noise.temporal)
-    trial_sources = TrialSources.of(spectra, modulation, loadings)
-    if modulation:
-        scores = trial_sources.scores(start.seen, sources.fft, sources.places.clocks)
-        import os
-        if os.environ.get("LV", "1") == "1":
-            own_noise = sources.leverage(start.seen.precision) @ sites.phases
-            scores = replace(scores, match=scores.match - own_noise)
-        fit = refit_trials(fit, prior, scores, trials.design, problem.terms)
+        modulation, trial_sources, fit = modulate(problem, start, fit, spectra)
         sites = fit.found.sites
     model = Parameters(
         fft=sources.fft,

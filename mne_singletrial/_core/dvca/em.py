@@ -75,7 +75,12 @@ def expectation_maximisation(
         prior = replace(prior, overdispersion=excess)
 
         fit = Solution(
-            sources=sources, prior=prior, expected=expected, found=found, scores=scores, statistics=statistics
+            sources=sources,
+            prior=prior,
+            expected=expected,
+            found=found,
+            scores=scores,
+            statistics=statistics,
         )
         history.changes.append(float(fit.change(last)[named].max(initial=0)) if last else 1.0)
         history.log_evidence.append(log_evidence)

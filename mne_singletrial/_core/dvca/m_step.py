@@ -14,7 +14,7 @@ from ..linear.prior import Subspace, add_own_shapes, learn
 from ..linear.probe import Unshrinking
 from ..noise.background import deviations, mix
 from ..noise.whitening import NoiseModel
-from ..problem import Problem, Target
+from ..problem import Problem
 from ..response.atoms import NO_ATOMS, Atoms, MapPosterior, initial_variances
 from ..response.smoothing import denoise, unshrink
 from .e_step import Expectations, Scores

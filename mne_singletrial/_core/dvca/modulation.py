@@ -13,11 +13,11 @@ from ..design import fit_effects, is_known
 from ..fourier import FFTGrid
 from ..noise.autoregression import Noise
 from ..noise.background import mix
-from ..noise.whitening import NoiseModel
 from ..problem import Problem
 from ..response.atoms import Atoms
 from .e_step import Expectations, Scores, e_step
 from .em import Solution
+from .initialize import Start
 from .model import Observations, Prior, Sites, overlap
 from .prior_step import update_prior
 
@@ -123,17 +123,16 @@ def ownership(places: Atoms, times: Array) -> Array:
 
 
 def fit_modulation(
-    problem: Problem, fit: Solution, common: Array, noise: NoiseModel
+    problem: Problem, fit: Solution, common: Array, white: Array, noise: Noise
 ) -> tuple[Modulation | None, Prior]:
     """Gather the design's effects on the gains, and on what the sources leave, in a few waves.
 
-    Also return the prior, less the effects on its gains that these waves now hold.
+    ``common`` holds the sources' spectra, and ``white`` the trials, whitened over channels. Also
+    return the prior, less the effects on its gains that these waves now hold.
     """
     fft, prior, design = fit.sources.fft, fit.prior, problem.trials.design
-    white = mix(noise.whitener, problem.trials.data)
-    average = white.mean(axis=1)
-    white -= fft.superpose(common, fit.found.sites.phases)
-    waves = fit_effects(white, design, problem.terms, noise.temporal, pooled=True).waves
+    residuals = white - fft.superpose(common, fit.found.sites.phases)
+    waves = fit_effects(residuals, design, problem.terms, noise, pooled=True).waves
     waves -= np.median(waves, axis=2, keepdims=True)
 
     owned = waves[:, :, None] * ownership(fit.sources.places, fft.grid.times)
@@ -144,7 +143,8 @@ def fit_modulation(
 
     blur = fit.found.sites.phases.mean(axis=2)
     in_average = np.einsum("fjkc,fk->fjc", spectra, blur)
-    energies, directions = np.linalg.eigh(overlap(in_average, fft.precision(noise.temporal)).sum(axis=0).real)
+    gram = overlap(in_average, fft.precision(noise)).sum(axis=0).real
+    energies, directions = np.linalg.eigh(gram)
     projection = directions[:, energies > LEAST_ENERGY][:, -MAX_WAVES:]
     if not projection.size:
         return None, prior
@@ -152,7 +152,7 @@ def fit_modulation(
         spectra=np.einsum("fjkc,jq->fqkc", spectra, projection),
         projection=projection,
         waves=fft.inverse(in_average.mT @ projection),
-        average=average,
+        average=white.mean(axis=1),
     )
     effects = prior.effects.copy()
     effects[:, 1::2] -= projection @ projection.T @ gain_effects
@@ -171,3 +171,20 @@ def refit_trials(
         if step:  # the first sweep has seen the other sources only at their priors
             prior = update_prior(prior, fit.expected, found, design, terms)
     return replace(fit, prior=prior, found=found, scores=scores)
+
+
+def modulate(
+    problem: Problem, start: Start, fit: Solution, common: Array
+) -> tuple[Modulation | None, TrialSources, Solution]:
+    """Give each trial its own sources, where the design's effects are large enough, and refit."""
+    design, noise, sources = problem.trials.design, start.residual.noise, fit.sources
+    white = mix(noise.whitener, problem.trials.data)
+    modulation, prior = fit_modulation(problem, fit, common, white, noise.temporal)
+    if modulation is None:
+        return None, TrialSources.of(common, None, design[:, :0]), fit
+    loadings = modulation.loadings(design, white, noise.temporal)
+    trial_sources = TrialSources.of(common, modulation, loadings)
+    scores = trial_sources.scores(start.seen, sources.fft, sources.places.clocks)
+    own_noise = sources.leverage(start.seen.precision) @ fit.found.sites.phases
+    scores = replace(scores, match=scores.match - own_noise)
+    return modulation, trial_sources, refit_trials(fit, prior, scores, design, problem.terms)

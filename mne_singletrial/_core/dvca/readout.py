@@ -102,7 +102,9 @@ class PeakReadout:
         fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors
 
         typical = fft.phases(prior.mean[::2])
-        everything = np.concatenate([self.spectra[:, None], posterior.sources.spectra[:, 1:] @ row], 1)
+        everything = np.concatenate(
+            [self.spectra[:, None], posterior.sources.spectra[:, 1:] @ row], 1
+        )
         size = np.ptp(fft.at(everything * typical[:, None], times), axis=2).sum(axis=0)
         drawn = np.sort(np.argsort(-size)[:MAX_DRAWN])
         pairs = np.c_[2 * drawn, 2 * drawn + 1].ravel()
@@ -182,6 +184,10 @@ class PeakReadout:
             delays = posterior.trials.delays[:, target.clock]
             residuals = advance(residuals, grid, np.nan_to_num(delays))
         weights = posterior.remainder.weights[0, :, 0] / model.residual.noise.efficiency
+        if target.amplitude == "mean" and not target.clock:  # it needs no source that has a peak
+            traces, design = mix(target.row, posterior.trials.data), posterior.trials.design
+            at_channel = self.detector.log_odds(traces, weights, design)
+            log_odds = np.maximum(log_odds, self.detector.unless_absent(at_channel, design))
         read = reader(target, grid, self.detector.width, model.baseline)
 
         # What is not linear in the parameters, as a switch between two peaks, is taken as seen.
