@@ -17,8 +17,6 @@ from ..noise.background import LOUDER
 from ..response.draws import factor, standard_draws
 
 RANK_TOLERANCE = 1e-6  # the relative SD below which an axis of the noise is rounding error
-# Relative to the background's variance. Subtracting a baseline, which is noisy too, can double it.
-MOST_NOISE = 2 * LOUDER
 
 
 def plain_values(
@@ -75,15 +73,19 @@ def plain_values(
 def missed_response(residuals: Array, background: Array) -> Array:
     """Return the part of ``residuals`` (n_trials, n_times) that is too large to be noise.
 
-    With little noise, they hold what a model cannot describe of the response. This is their Wiener
-    filter, along each of their main axes, for noise at the most that the ``background`` allows.
+    With little noise, they hold what a model cannot describe of each response. This is their Wiener
+    filter along each main axis, for noise that is `LOUDER` times the ``background``. That says
+    nothing of a trial's offset, which gets the mean gain of the rest.
     """
-    axes = noise_axes(residuals)
+    offsets = residuals.mean(axis=1, keepdims=True)
+    centred = residuals - offsets
+    axes = noise_axes(centred)
     variances = np.vecdot(axes, axes)
     directions = axes / np.sqrt(variances)[:, None]
-    most = MOST_NOISE * np.vecdot(directions @ background, directions)
-    gains = np.maximum(1 - most / variances, 0)
-    return residuals @ directions.T * gains @ directions
+    noise = LOUDER * np.vecdot(directions @ background, directions)
+    gains = np.maximum(1 - noise / variances, 0)
+    missed = centred @ directions.T * gains @ directions
+    return missed + offsets * missed.var() / (centred.var() + 1e-300)
 
 
 def misfit_share(residuals: Array, background: Array) -> float:
@@ -95,7 +97,7 @@ def misfit_share(residuals: Array, background: Array) -> float:
     centred = residuals - residuals.mean(axis=1, keepdims=True)
     total = centred.var(axis=0).mean()
     noise = np.diag(background).mean() - background.mean()
-    return float(max(1 - MOST_NOISE * noise / (total + 1e-300), 0))
+    return float(max(1 - LOUDER * noise / (total + 1e-300), 0))
 
 
 def noise_axes(noise: Array) -> Array:
