@@ -11,7 +11,7 @@ from .._checks import listing
 from .._core import Array
 from .._core.overlap.layout import Layout, subtract
 from .._core.overlap.means import Regression, Responses, fit_means
-from .._core.overlap.variation import Variation, find_sources, fit_variation
+from .._core.overlap.variation import Variation, deviation, find_sources, fit_variation
 from .._core.problem import SAME, fingerprints
 from .._io.channels import indices, pick_names
 from .._io.components import Component, as_list, channels, check_components
@@ -100,8 +100,7 @@ class Overlap:
             mean = layout.mean_wave(means, event)
             if self.variation is None or modes is None or amounts is None:
                 return mean
-            sources = np.tensordot(amounts[event], layout.mean_wave(modes, event), 1)
-            return mean + self.variation.patterns @ sources
+            return mean + self.variation.patterns @ deviation(layout, modes, amounts, event)
 
         data = np.array(recording.data)
         subtract(data, layout.neighbours, wave, rows)

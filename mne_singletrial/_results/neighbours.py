@@ -121,7 +121,7 @@ def describe_overlap(fits: list[Overlap | None]) -> str:
         f"{means}, came from least squares on all events at once (Smith and Kutas, 2015)"
     )
     if any(fit.variation for fit in fitted):
-        text += ", and each event's size, delay and duration were then estimated around it"
+        text += ", and each event's size and delay were then estimated around it"
     if any(fit.responses.inseparable is not None for fit in fitted):
         text += "; where the intervals varied too little, the overlap common to the trials remained"
     return text + "."

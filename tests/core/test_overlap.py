@@ -92,11 +92,11 @@ def test_amounts_are_the_dense_posterior_mean():
     rng = np.random.default_rng(3)
     layout = make_layout(rng, n_knots=8, n_events=30)
     n_trials, n_events = len(layout.own), len(layout.onsets)
-    modes = rng.standard_normal((2, 3, 2, 8))
+    modes = rng.standard_normal((2, variation.N_MODES, 2, 8))
     noise = Noise(np.array([[1, 0.5, 0.2], [2, -0.3, 0.1]]), N_TIMES)
     remaining = rng.standard_normal((2, n_trials, N_TIMES))
     used = np.arange(n_trials) != 3
-    root = rng.standard_normal((3, 3))
+    root = rng.standard_normal((variation.N_MODES, variation.N_MODES))
 
     # As in the fast one, times are rounded to the points of its table.
     resolution = (N_TIMES - 1) / (variation.POINTS_PER_KNOT * N_TIMES - 1)
@@ -119,7 +119,8 @@ def test_amounts_are_the_dense_posterior_mean():
     assert_close(evidence.posterior_mean(root).ravel(), expected)
 
 
-def test_moments_find_the_covariance_of_the_amounts():
+def test_moments_find_the_covariance_of_the_amounts(monkeypatch):
+    monkeypatch.setattr(variation, "N_MODES", 3)
     rng = np.random.default_rng(4)
     n_events = 4000
     covariance = np.array([[1, 0.4, 0], [0.4, 0.5, 0], [0, 0, 0.1]])

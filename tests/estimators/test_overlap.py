@@ -77,7 +77,7 @@ def test_the_neighbours_own_variation_is_taken_out():
     whole = model._read(epochs).data - scene.alone().get_data()
     model._overlap = replace(model._overlap, variation=None)
     means_only = model._read(epochs).data - scene.alone().get_data()
-    assert rms(whole) < 0.75 * rms(means_only)
+    assert rms(whole) < 0.5 * rms(means_only)
 
 
 def test_apply_repeats_the_fit_on_any_of_its_trials(model, scene, epochs):
@@ -155,7 +155,7 @@ def test_a_type_that_the_design_cannot_code_has_its_own_response():
 
 
 def test_a_press_makes_no_effect_of_reaction_time():
-    scene = stream(200, (1.2, 1.5), presses=12e-6)
+    scene = stream(200, (1.2, 1.5), vary=0.3, presses=12e-6)
     epochs = scene.epochs(event_id={"rare": 1})
     late = {"late": abs(epochs.metadata["rt"].to_numpy() - 0.35)}
     assert mst.DVCA(components=P3).fit(epochs).regress("P3", "amplitude", late)["p"].item() < 1e-4

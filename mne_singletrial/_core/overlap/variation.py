@@ -1,11 +1,13 @@
-"""How each event's response differs from its mean: a little in size, delay and duration.
+"""How each event's response differs from its mean: a little in size and in delay.
 
 What a neighbour has beyond its mean response is the worst kind of noise, since it has the very maps
-of the trial's own. To first order it is a sum of three modes: the mean response, its slope, and its
-slope times time. Their amounts are Gaussian, and are inferred for all events together.
+of the trial's own. To first order it is a sum of a few modes: the mean response and its slope, each
+in an early, a middle and a late window. Their amounts are Gaussian, with a covariance that is
+learned, and are inferred for all events together.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -16,11 +18,16 @@ from ..noise.autoregression import TINY, Noise, fit_noise
 from ..noise.background import span
 from ..noise.whitening import RIDGE
 from ..response.smoothing import denoise
-from .layout import POINTS_PER_KNOT, Layout, spline_basis
+from .layout import POINTS_PER_KNOT, Layout, spline_basis, subtract
 from .means import Regression, residuals
 
 N_SOURCES = 6  # spatial directions that are kept; twice as many gave the same errors
-N_MODES = 3  # size, delay and duration; twice as many gave the same errors
+N_WINDOWS = 3  # in which a response has its own size and delay; five gave the same errors
+N_MODES = 2 * N_WINDOWS
+# The noise is first learned with the variation in it. It is learned again, without what has been
+# found, as long as that takes this share off its power. That takes most rounds in clean data.
+LOWER = 0.1
+MAX_ROUNDS = 4
 CHUNK = 2**20  # values of the design that are held at once
 
 
@@ -51,7 +58,9 @@ class Evidence:
         blocks = to_white @ np.concatenate([own, later, later.swapaxes(1, 2)]) @ to_white.T
         scores = self.scores @ to_white.T
         size = len(values)
-        linear_map = np.einsum("eab,ecd->acbd", blocks, blocks).reshape(size**2, size**2)
+        linear_map = np.einsum("eab,ecd->acbd", blocks, blocks, optimize=True).reshape(
+            size**2, size**2
+        )
         excess = scores.T @ scores - np.eye(size)
         covariance = np.linalg.lstsq(linear_map, excess.ravel())[0].reshape(size, size)
         variances, axes = np.linalg.eigh(covariance)
@@ -85,7 +94,7 @@ class Variation:
 
     def amounts(self, layout: Layout, sources: Array, used: Array) -> Array:
         """Infer the amounts (n_events, n_modes) from sources (n_trials, n_sources, n_times)."""
-        remaining = coarse_residuals(layout, sources, used, self.means, self.noise.size)
+        remaining = coarsen(layout, residuals(layout, sources, self.means), self.noise.size)
         evidence = weigh(layout, remaining, used, self.modes, self.noise)
         return evidence.posterior_mean(self.prior_root)
 
@@ -95,12 +104,10 @@ def sample_grid(layout: Layout) -> Grid:
     return Grid(0.0, 1.0, layout.n_times)
 
 
-def coarse_residuals(layout: Layout, sources: Array, used: Array, means: Array, size: int) -> Array:
-    """Give what the means leave of the used trials, shape (n_sources, n_trials, size)."""
-    remaining = residuals(layout, sources, means)
-    remaining[~used] = 0
+def coarsen(layout: Layout, trials: Array, size: int) -> Array:
+    """Resample trials (n_trials, n_sources, n_times) to the shape (n_sources, n_trials, size)."""
     native = sample_grid(layout)
-    return native.resample(remaining, native.resized(size)).swapaxes(0, 1)
+    return native.resample(trials, native.resized(size)).swapaxes(0, 1)
 
 
 def weigh(layout: Layout, remaining: Array, used: Array, modes: Array, noise: Noise) -> Evidence:
@@ -183,8 +190,19 @@ def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Arr
     waves = waves @ coarse.interpolator(nodes)
     waves -= waves[..., :1]  # a response starts from nothing
     slopes = np.gradient(waves, axis=2)
-    modes = np.stack([waves, slopes, slopes * np.linspace(-1, 1, layout.n_knots)], axis=1)
+    centres = np.linspace(0, last, N_WINDOWS + 2)[1:-1]
+    windows = [np.interp(nodes, centres, heights) for heights in np.eye(N_WINDOWS)]
+    modes = np.stack([window * wave for window in windows for wave in (waves, slopes)], axis=1)
     return modes @ np.linalg.inv(spline_basis(nodes, last, layout.n_knots).toarray()).T
+
+
+def deviation(layout: Layout, mode_waves: Array, amounts: Array, event: int) -> Array:
+    """Give an event's response less its mean, shape (n_sources, n_points).
+
+    ``mode_waves`` are the modes from `Layout.evaluate`, and ``amounts`` are those of all events.
+    """
+    modes = layout.mean_wave(mode_waves, event)
+    return (amounts[event] @ modes.reshape(len(modes), -1)).reshape(modes.shape[1:])
 
 
 def fit_variation(
@@ -198,10 +216,23 @@ def fit_variation(
     layout = regression.layout
     used = regression.sample_weights[:, 0] > 0
     means = filters @ regression.coefficients
-    remaining = coarse_residuals(layout, sources, used, means, size)
+    deviations = residuals(layout, sources, means)
+    remaining = coarsen(layout, deviations, size)
     noise = fit_noise(remaining[:, used], size)
     modes = find_modes(layout, means, np.maximum(regression.n_events, 1), noise)
-    evidence = weigh(layout, remaining, used, modes, noise)
-    root = evidence.prior_root()
-    variation = Variation(filters, patterns, modes, means, noise, root)
-    return variation, evidence.posterior_mean(root)
+    mode_waves = layout.evaluate(modes)
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        evidence = weigh(layout, remaining, used, modes, noise)
+        root = evidence.prior_root()
+        amounts = evidence.posterior_mean(root)
+        if not rounds_left:
+            break
+        background = deviations.copy()
+        subtract(
+            background, layout.pieces, partial(deviation, layout, mode_waves, amounts), slice(None)
+        )
+        quieter = fit_noise(coarsen(layout, background[used], size), size)
+        if np.all(quieter.acov[:, 0] > (1 - LOWER) * noise.acov[:, 0]):
+            break
+        noise = quieter
+    return Variation(filters, patterns, modes, means, noise, root), amounts
