@@ -27,6 +27,7 @@ from .timeline import Timeline, Witness, as_runs, read_timeline, report_unknown_
 
 KNOTS_PER_SAMPLE = 1.25  # of the model's grid: splines then hold 96% of a wave at 3/4 of its band
 CHEAP = 400  # coefficients, up to which a finer spline costs next to nothing
+FEW_SAMPLES = 32  # beyond these, the lower half of the band shows how the responses vary
 MAX_COEFFICIENTS = 8192  # their normal equations are dense: 0.5 GiB
 
 
@@ -274,7 +275,8 @@ def fit_overlap(
     if layout.neighbours and not regression.inseparable.any():
         filters, patterns = find_sources(regression, frame.scales)
         sources = through(filters, recording, rows, clean)
-        variation, amounts = fit_variation(regression, sources, filters, patterns, frame.grid.size)
+        size = max(frame.grid.size // 2, min(frame.grid.size, FEW_SAMPLES))
+        variation, amounts = fit_variation(regression, sources, filters, patterns, size)
 
     fitted = Overlap(
         frame=frame,

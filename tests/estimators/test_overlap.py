@@ -8,7 +8,16 @@ import mne
 import numpy as np
 import pytest
 from streams import P3, PRESS, SIZES, responses, stream
-from support import allowing, assert_close, assert_same, correlation, decibels, rms
+from support import (
+    allowing,
+    assert_close,
+    assert_same,
+    correlation,
+    decibels,
+    recording,
+    rms,
+    run_tutorial,
+)
 
 import mne_singletrial as mst
 from mne_singletrial._io.recording import read
@@ -310,6 +319,18 @@ def test_a_study_takes_true_and_warns_without_it():
     assert abs(amplitude_error(study).mean()) < 1
     with pytest.warns(RuntimeWarning, match=OVERLAPS):
         mst.Study(mst.SubspaceRegularization(components=P3)).fit(subjects)
+
+
+def test_what_the_tutorial_says():
+    recording("eeglab_data.set")
+    found = run_tutorial("plot_overlap.py")
+    assert OVERLAPS in str(found["caught"][0].message)
+    assert max(found["scores"]["Uncorrected"]) < 0.6
+    assert found["scores"]["Corrected"] == pytest.approx((1, 0.95), abs=0.08)
+    before, after = (x.metadata for x in found["fits"].values())
+    assert 0.6 < after["P3_amplitude"].mean() / before["P3_amplitude"].mean() < 1
+    assert after["P3_amplitude_sd"].median() > before["P3_amplitude_sd"].median()
+    assert found["relations"]["Without them"] < found["relations"]["With the presses"] - 0.15
 
 
 # Without the option.

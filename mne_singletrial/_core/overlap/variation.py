@@ -27,8 +27,8 @@ N_MODES = 2 * N_WINDOWS
 # The noise is first learned with the variation in it. It is learned again, without what has been
 # found, as long as that takes this share off its power. That takes most rounds in clean data.
 LOWER = 0.1
-MAX_ROUNDS = 4
-CHUNK = 2**20  # values of the design that are held at once
+MAX_ROUNDS = 3
+CHUNK = 2**17  # values of the design that are held at once
 
 
 @dataclass(frozen=True)
@@ -110,50 +110,66 @@ def coarsen(layout: Layout, trials: Array, size: int) -> Array:
     return native.resample(trials, native.resized(size)).swapaxes(0, 1)
 
 
+class ModeTable:
+    """The modes of any event at any time, read from a fine table."""
+
+    def __init__(self, layout: Layout, modes: Array, n_points: int) -> None:
+        n_responses, _, n_sources, n_knots = modes.shape
+        self.last = layout.n_times - 1
+        self.n_points = n_points
+        basis = spline_basis(np.linspace(0, self.last, n_points), self.last, n_knots)
+        values = basis @ modes.reshape(-1, n_knots).T
+        values = np.pad(values, ((0, 1), (0, 0)))  # a last point of 0, for times outside
+        values = values.reshape(n_points + 1, n_responses, N_MODES, n_sources)
+        self.values = values.transpose(3, 2, 1, 0).reshape(n_sources, N_MODES, -1)
+
+        # Each event's basic responses and their weights, (n_terms, n_events), with few zeros.
+        n_terms = max(np.count_nonzero(layout.weights, axis=1).max(), 1)
+        self.responses = np.argsort(layout.weights.T == 0, axis=0, kind="stable")[:n_terms]
+        self.weights = np.take_along_axis(layout.weights.T, self.responses, axis=0)
+
+    def read(self, events: Array, times: Array) -> Array:
+        """Give the modes (n_sources, n_modes, *times.shape) of ``events``, at ``times`` in them.
+
+        ``times`` has the shape of ``events``, and one more axis.
+        """
+        points = np.round(times * (self.n_points - 1) / self.last).astype(int)
+        points[(points < 0) | (points >= self.n_points)] = self.n_points
+        terms = []
+        for responses, weights in zip(self.responses, self.weights, strict=True):
+            term = self.values.take(points + (self.n_points + 1) * responses[events, None], axis=2)
+            term *= weights[events, None]
+            terms.append(term)
+        return sum(terms[1:], start=terms[0])
+
+
 def weigh(layout: Layout, remaining: Array, used: Array, modes: Array, noise: Noise) -> Evidence:
     """Project whitened residuals (n_sources, n_trials, size) on the modes of all their events."""
     n_sources, n_trials, size = remaining.shape
-    n_events, last = len(layout.onsets), layout.n_times - 1
     times = sample_grid(layout).resized(size).times
-    root_weights = np.sqrt(
-        layout.sample_weights(used)[:, np.clip(times.round(), 0, last).astype(int)]
-    )
+    nearest = np.clip(times.round(), 0, layout.n_times - 1).astype(int)
+    root_weights = np.sqrt(layout.sample_weights(used)[:, nearest])
     observed = (noise.whiten(remaining) * root_weights).swapaxes(0, 1).reshape(n_trials, -1, 1)
-
-    # A table of the modes over time, with a last entry of 0 for the times outside a response.
-    n_points = POINTS_PER_KNOT * size
-    basis = spline_basis(np.linspace(0, last, n_points), last, layout.n_knots)
-    table = (basis @ modes.reshape(-1, layout.n_knots).T).T.reshape(*modes.shape[:-1], n_points)
-    table = np.pad(table, [(0, 0)] * 3 + [(0, 1)]).transpose(2, 1, 0, 3)
-    table = table.reshape(n_sources, N_MODES, -1)
+    table = ModeTable(layout, modes, POINTS_PER_KNOT * size)
 
     # The events of a trial are consecutive. Trials with equally many are taken together.
     trial_of, event_of = layout.pairs(range(layout.n_times))
     counts = np.bincount(trial_of)
     firsts = event_of[np.cumsum(counts) - counts]
-    n_terms = max(np.count_nonzero(layout.weights, axis=1).max(), 1)
-    terms = np.argsort(layout.weights == 0, axis=1, kind="stable")[:, :n_terms]
-    term_weights = np.take_along_axis(layout.weights, terms, axis=1)
-    scores = np.zeros((n_events, N_MODES))
-    information = np.zeros((n_events, counts.max(), N_MODES, N_MODES))
+    scores = np.zeros((len(layout.onsets), N_MODES))
+    information = np.zeros((len(layout.onsets), counts.max(), N_MODES, N_MODES))
     for count in np.unique(counts[used]):
         alike = np.flatnonzero(used & (counts == count))
         n_values = len(alike) * count * N_MODES * n_sources * size
         for trials in np.array_split(alike, min(n_values // CHUNK + 1, len(alike))):
             events = firsts[trials, None] + np.arange(count)
             lags = layout.onsets[events] - layout.onsets[layout.own[trials], None]
-            points = np.round((times - lags[..., None]) * (n_points - 1) / last).astype(int)
-            points[(points < 0) | (points >= n_points)] = n_points
-
-            # The design, (n_sources, n_modes, n_trials, count, size), and its whitened rows.
-            design = np.zeros((n_sources, N_MODES, *points.shape))
-            for term, weight in zip(terms.T, term_weights.T, strict=True):
-                entries = points + (n_points + 1) * term[events, None]
-                design += weight[events, None] * table.take(entries, axis=2)
+            design = table.read(events, times - lags[..., None])
             design = noise.whiten(design.reshape(n_sources, -1, size)).reshape(design.shape)
             design *= root_weights[trials, None]
-            rows = design.transpose(2, 3, 1, 0, 4).reshape(len(trials), count * N_MODES, -1)
 
+            # For each trial, a row for each mode of each of its events.
+            rows = design.transpose(2, 3, 1, 0, 4).reshape(len(trials), count * N_MODES, -1)
             np.add.at(scores, events, (rows @ observed[trials]).reshape(*events.shape, N_MODES))
             gram = (rows @ rows.swapaxes(1, 2)).reshape(-1, count, N_MODES, count, N_MODES)
             first, second = np.triu_indices(count)
