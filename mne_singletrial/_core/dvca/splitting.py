@@ -66,7 +66,7 @@ def first_half(
         return candidates(np.sqrt(seen.weights)[:, None] * scores, span, own_map * norms)
 
     # No noise model is exact, so the same search at other times shows what noise alone gives.
-    times = np.linspace(*fft.grid.times[[0, -1]], N_TIMES + 2)[1:-1]
+    times = np.linspace(fft.grid.start, fft.grid.times[-1], N_TIMES + 2)[1:-1]
     elsewhere = [map_scores(seen, fft.gaussians(x, place.widths), 0)[0] for x in times[:, None]]
     usual = np.median([search(x)[1] for x in elsewhere], axis=0)
     values, variances = search(scores)
