@@ -211,7 +211,7 @@ KINDS = {
     "predicted size": Kind(
         "A peak's size under a design",
         "_core.linear.detector.PredictedSize",
-        "mean slopes variances",
+        "mean slopes variances centre",
     ),
     "effect waves": Kind(
         "What each column of a design adds to the mean response",

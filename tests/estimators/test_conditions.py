@@ -42,8 +42,8 @@ def test_each_condition_gets_its_own_response_and_flags(estimator, sizes):
     ok = trials.metadata["N1_quality"] == "ok"
     assert ok[first].mean() > 0.85
     assert ok[~first].mean() < 0.1
-    for name in "ab":
-        assert_close(model.predict({"event_id": name}).data, trials[name].average().data, 0.1)
+    predicted = [model.predict({"event_id": name}).data for name in "ab"]
+    assert_close(predicted, [trials[name].average().data for name in "ab"], 0.1)
 
 
 def test_dvca_follows_a_response_that_the_average_cancels():

@@ -31,11 +31,15 @@ class PredictedSize:
     mean: Array  # (n_shifts,), of the mean response, at each shift in the window
     slopes: Array  # (n_columns, n_shifts)
     variances: Array  # (n_columns,), of the slopes' errors
+    centre: int  # the shift at which the bump's own response peaks
 
     def least(self, design: Array) -> Array:
         """Return the size that each trial's predictors vouch for. Unknown ones count as typical."""
         design = np.nan_to_num(design)
-        sizes = (self.mean + design @ self.slopes).max(axis=1)
+        at_shifts = self.mean + design @ self.slopes
+        sizes = at_shifts.max(axis=1)
+        # The flanks of a response of the other sign match the bump too.
+        sizes[sizes < -at_shifts[:, self.centre]] = 0
         return np.maximum(sizes - SURE * np.sqrt(design**2 @ self.variances), 0)
 
 
@@ -197,6 +201,7 @@ def predicted_size(
         mean=channel.mean @ filters,
         slopes=effects.waves[index] @ filters,
         variances=variances[np.unique(effects.terms, return_inverse=True)[1]],
+        centre=int(sizes.argmax()),
     )
 
 
