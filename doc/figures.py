@@ -52,6 +52,13 @@ def warped():
     )
 
 
+def warped_centred():
+    """Latency errors on real waveforms, without the offset that all trials share."""
+    errors = read("warped_centred")
+    label = "SD of the latency error / the informed observer's"
+    bars(panels(1, len(errors)), errors / errors.loc["informed observer"], label)
+
+
 def warped_intervals():
     """How dVCA's intervals and amplitudes hold on them."""
     table = read("warped").iloc[-3:].T
@@ -65,7 +72,7 @@ def warped_intervals():
 
 def reaction_time():
     """Latency against behaviour."""
-    table = read("reaction_time").drop(columns="mean")
+    table = read("reaction_time").drop(columns=["mean", "held out"])
     bars(panels(1, len(table)), table, "Rank correlation of P3 latency with reaction time")
 
 

@@ -1,13 +1,16 @@
 """Accuracy on real responses."""
 
+import os
 from dataclasses import replace
 from functools import cache
 from itertools import product
 from unittest import mock
 
+import joblib
 import mne
 import numpy as np
 import pandas as pd
+import peers
 from accuracy import FUNCTIONS, RIVALS, least
 from planted_trials import Warped, eeglab, peaks
 from scipy import stats
@@ -36,6 +39,23 @@ CASES = {
     "ERP CORE 30 P3": ("ERP CORE 30", replace(P3, tmin=0.22, tmax=0.5)),
     "ERP CORE 40 P3": ("ERP CORE 40", replace(P3, tmax=0.55)),
 }
+LATENCY_RIVALS = {label: latencies for label, (latencies, _) in RIVALS.items()} | {
+    "Xdawn, dynamic time warping": peers.xdawn_dtw,
+    "Xdawn, affinewarp": peers.xdawn_affinewarp,
+    "hmp": peers.hmp_events,
+}
+MEMORY = joblib.Memory(os.environ.get("MNE_SINGLETRIAL_BENCHMARK_CACHE"), verbose=0)
+
+
+def rival_latencies(label, epochs, component):
+    """A rival's latencies at each of its settings, as (n_settings, n_trials)."""
+    window = component.tmin, component.tmax, component.polarity, component.ch_name
+    return remembered(label, joblib.hash((epochs.get_data(), window)), epochs, component)
+
+
+@MEMORY.cache(ignore=["epochs", "component"])
+def remembered(label, key, epochs, component):
+    return np.array(list(LATENCY_RIVALS[label](epochs, component)))
 
 
 @cache
@@ -69,31 +89,53 @@ def informed(scene):
     )
 
 
+@cache
+def warped_case(case):
+    """Return a case's scenes, dVCA's tables, and each method's latencies at each setting."""
+    name, component = CASES[case]
+    seeds = range(100, 108)
+    scenes = [Warped(recordings()[name], component, np.random.default_rng(x)) for x in seeds]
+    tables = {
+        label: [f(x.epochs, components=component).metadata for x in scenes]
+        for label, f in FUNCTIONS.items()
+    }
+    candidates = {"informed observer": [[informed(scene)] for scene in scenes]}
+    for label, own in tables.items():
+        candidates[label] = [[table["X_latency"]] for table in own]
+    for label in LATENCY_RIVALS:
+        candidates[label] = [rival_latencies(label, x.epochs, component) for x in scenes]
+    return scenes, tables["dVCA"], candidates
+
+
 def warped():
     """Latency errors in ms on real averages that are warped in time; and how dVCA's errors hold."""
     rows = {}
-    for case, (name, component) in CASES.items():
-        scenes = [
-            Warped(recordings()[name], component, np.random.default_rng(100 + i)) for i in range(8)
-        ]
+    for case in CASES:
+        scenes, tables, candidates = warped_case(case)
         truths = [scene.latency for scene in scenes]
-        tables = {
-            label: [f(x.epochs, components=component).metadata for x in scenes]
-            for label, f in FUNCTIONS.items()
-        }
-        candidates = {"informed observer": [[informed(scene)] for scene in scenes]}
-        candidates |= {label: [[t["X_latency"]] for t in own] for label, own in tables.items()}
-        candidates |= {
-            label: [f(x.epochs, component) for x in scenes] for label, (f, _) in RIVALS.items()
-        }
         row = {label: 1e3 * np.sqrt(least(x, truths)) for label, x in candidates.items()}
-        table = pd.concat(tables["dVCA"])
+        table = pd.concat(tables)
         for key in "latency", "amplitude":
             truth = np.concatenate([getattr(scene, key) for scene in scenes])
             row[f"{key}: held"] = 100 * np.mean(
                 abs(table[f"X_{key}"] - truth) < 1.96 * table[f"X_{key}_sd"]
             )
         rows[case] = row | {"amplitude / true": 100 * table["X_amplitude"].mean() / truth.mean()}
+    return pd.DataFrame(rows).round(1)
+
+
+def warped_centred():
+    """The same latency errors, without the offset that all trials of a scene share."""
+
+    def centred(each):
+        return [np.asarray(x) - np.mean(x, axis=-1, keepdims=True) for x in each]
+
+    rows = {}
+    for case in CASES:
+        scenes, _, candidates = warped_case(case)
+        truths = centred(scene.latency for scene in scenes)
+        errors = {label: least(centred(x), truths) for label, x in candidates.items()}
+        rows[case] = 1e3 * np.sqrt(pd.Series(errors))
     return pd.DataFrame(rows).round(1)
 
 
@@ -159,7 +201,10 @@ def ablations():
 
 
 def reaction_time():
-    """Rank correlation of P3 latency with reaction time, with each rival's best overall setting."""
+    """Rank correlation of P3 latency with reaction time, with each rival's best overall setting.
+
+    "Held out" is the mean when each recording gets the setting that is best on the others.
+    """
     found = {}
     for name, epochs in recordings().items():
         p3 = replace(P3, tmin=0.3) if name == "EEGLAB" else P3
@@ -167,14 +212,19 @@ def reaction_time():
             label: [f(epochs, components=p3).metadata["X_latency"]]
             for label, f in FUNCTIONS.items()
         }
-        candidates |= {label: f(epochs, p3) for label, (f, _) in list(RIVALS.items())[1:]}
+        varying = list(LATENCY_RIVALS)[1:]
+        candidates |= {label: rival_latencies(label, epochs, p3) for label in varying}
         for label, each in candidates.items():
             found.setdefault(label, []).append(
                 np.nan_to_num([stats.spearmanr(x, epochs.metadata["rt"])[0] for x in each])
             )
     rows = {label: np.array(r)[:, np.mean(r, axis=0).argmax()] for label, r in found.items()}
     table = pd.DataFrame(rows, list(recordings())).T
-    return table.assign(mean=table.mean(axis=1)).round(2)
+    held_out = []
+    for correlations in map(np.array, found.values()):  # (n_recordings, n_settings)
+        best_on_others = (correlations.sum(axis=0) - correlations).argmax(axis=1)
+        held_out.append(correlations[np.arange(len(correlations)), best_on_others].mean())
+    return table.assign(**{"mean": table.mean(axis=1), "held out": held_out}).round(2)
 
 
 def contrast():
@@ -208,6 +258,7 @@ def contrast():
 
 TABLES = {
     "warped": warped,
+    "warped_centred": warped_centred,
     "spreads": spreads,
     "ablations": ablations,
     "reaction_time": reaction_time,

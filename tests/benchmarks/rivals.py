@@ -14,11 +14,14 @@ import mne_singletrial as mst
 CUTOFFS = [2, 3, 4, 6, 8, 12, 16, 24]  # Hz
 
 
-def low_passed(trials, sfreq):
+def low_pass(trials, sfreq, cutoff):
     """Apply zero-phase fourth-order Butterworth gains, with mirrored ends."""
     freqs = np.arange(trials.shape[-1]) * sfreq / (2 * trials.shape[-1])
-    spectrum = fft.dct(trials)
-    return [fft.idct(spectrum / (1 + (freqs / cutoff) ** 8)) for cutoff in CUTOFFS]
+    return fft.idct(fft.dct(trials) / (1 + (freqs / cutoff) ** 8))
+
+
+def low_passed(trials, sfreq):
+    return [low_pass(trials, sfreq, cutoff) for cutoff in CUTOFFS]
 
 
 def peaks(trials, epochs, component):

@@ -1,6 +1,9 @@
 """Run the benchmarks, and write the tables that the manual plots.
 
 python tests/benchmarks/run.py [TABLE ...]
+
+If MNE_SINGLETRIAL_BENCHMARK_CACHE names a folder, the rivals' latencies on real responses are kept
+there for the next run. Empty it when a rival changes.
 """
 
 import sys

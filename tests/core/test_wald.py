@@ -6,8 +6,8 @@ from scipy import linalg, stats
 from support import assert_close
 
 from mne_singletrial._core.statistics import mixed
-from mne_singletrial._core.statistics.mixed import MixedModel, mixed_effects
-from mne_singletrial._core.statistics.wald import Sandwich, wald_test
+from mne_singletrial._core.statistics.mixed import MixedModel
+from mne_singletrial._core.statistics.wald import Sandwich
 
 BOTH = np.arange(2)
 
@@ -57,7 +57,7 @@ def test_a_balanced_joint_test_is_hotellings():
 def test_balanced_items_give_the_quasi_f_ratio():
     rng, items = np.random.default_rng(0), np.tile(np.arange(6), 9)
     values = rng.normal(size=54) + 3 * rng.normal(size=6)[items]
-    found = mixed_effects(values, items[:, None] // 3, groups(9, 6), np.ones(54), items)
+    found = MixedModel.fit(values, items[:, None] // 3, groups(9, 6), np.ones(54), items).effects()
     cells = values.reshape(9, 2, 3)
     within = cells - cells.mean(axis=2, keepdims=True)
     of_items = 9 * np.sum(within.mean(axis=0) ** 2) / 4
@@ -116,7 +116,7 @@ def test_what_one_item_or_too_few_subjects_carry_is_not_tested():
 def test_items_that_nobody_shares_change_nothing():
     rng = np.random.default_rng(0)
     arguments = rng.normal(size=60), rng.normal(size=(60, 2)), groups(6, 10), None
-    plain, found = (mixed_effects(*arguments, items) for items in (None, np.arange(60)))
+    plain, found = (MixedModel.fit(*arguments, items).effects() for items in (None, np.arange(60)))
     assert_close([found.se, found.dof], [plain.se, plain.dof])
 
 
@@ -131,15 +131,3 @@ def test_a_joint_test_ignores_the_reference_level_and_the_unit(monkeypatch):
     )
     assert first.joint_test(BOTH).p == pytest.approx(second.joint_test(BOTH).p, rel=1e-6)
     assert_close(first.effects(2 * values).se, 2 * first.effects().se)
-
-
-def test_trials_of_unequal_spread_hold_the_level():
-    rng, levels = np.random.default_rng(0), np.repeat(np.arange(3), [40, 12, 8])
-    design, p = dummies(levels), []
-    weights = np.linalg.pinv(np.c_[np.ones(60), design])
-    counts = np.bincount(levels)[levels]
-    for values in rng.normal(0, 1 + levels, (600, 60)):
-        residuals = values - (np.bincount(levels, values)[levels] / counts)
-        scores = weights[1:] * residuals / (1 - 1 / counts)
-        p.append(wald_test(weights[1:] @ values, scores @ scores.T, design, BOTH).p)
-    assert 0.02 < np.mean(np.array(p) < 0.05) < 0.075

@@ -10,7 +10,11 @@ from scipy import stats
 from support import P3, allowing, assert_close, cohort
 
 import mne_singletrial as mst
-from mne_singletrial._core.statistics.mixed import mixed_effects
+from mne_singletrial._core.statistics.mixed import MixedModel
+
+
+def mixed_effects(*arguments, **options):
+    return MixedModel.fit(*arguments, **options).effects()
 
 
 def groups(n_groups, size):
@@ -25,7 +29,8 @@ def study():
         level = np.array(["low", "mid", "top"])[np.arange(40) // 2 % 3]
         level[level == "low"] = "low" if index else "mid"
         epochs.metadata = epochs.metadata.assign(level=level, person=index // 2)
-    return mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+    with allowing("Pooling"):
+        return mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
 
 
 def test_equal_subjects_give_least_squares():

@@ -238,14 +238,3 @@ class MixedModel:
                 dof = float(np.minimum(dof, calibration.dof))
             results.append(Standardized(estimates[columns], covariance, dof))
         return results
-
-
-def mixed_effects(
-    values: Array,
-    design: Array,
-    groups: list[Array],
-    variances: Array | None = None,
-    items: Array | None = None,
-) -> Effects:
-    """Return the effects of a `MixedModel` with these arguments."""
-    return MixedModel.fit(values, design, groups, variances, items).effects()

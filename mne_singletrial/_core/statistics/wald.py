@@ -142,24 +142,3 @@ class Sandwich:
             total += np.sum(moments * moments.swapaxes(0, 2)) + np.sum(moments**2)
         size = adjusted.shape[1]
         return float(size * (size + 1) / total)
-
-
-def wald_test(estimates: Array, covariance: Array, design: Array, columns: Array) -> JointTest:
-    """Test some effects of a regression on independent rows, as on one recording's trials.
-
-    Parameters
-    ----------
-    estimates : ndarray, shape (n_effects,)
-        All the effects.
-    covariance : ndarray, shape (n_effects, n_effects)
-        Their sandwich covariance.
-    design : ndarray, shape (n_rows, n_effects)
-        Of full rank, without a constant.
-    columns : ndarray of int, shape (n_tested,)
-        The effects to test.
-    """
-    standard = (design - design.mean(axis=0)) / design.std(axis=0)
-    basis, triangle = np.linalg.qr(np.c_[np.ones(len(design)), standard])
-    weights = basis @ np.linalg.inv(triangle).T[:, 1:]
-    dof = Sandwich.of(weights, basis, np.arange(len(design))).dof(columns)
-    return JointTest.of(estimates[columns], covariance[np.ix_(columns, columns)], dof)
