@@ -28,7 +28,7 @@ from .timeline import Timeline, Witness, as_runs, read_timeline, report_unknown_
 KNOTS_PER_SAMPLE = 1.25  # of the model's grid: splines then hold 96% of a wave at 3/4 of its band
 CHEAP = 400  # coefficients, up to which a finer spline costs next to nothing
 FEW_SAMPLES = 32  # beyond these, the lower half of the band shows how the responses vary
-MAX_COEFFICIENTS = 8192  # their normal equations are dense: 0.5 GiB
+MAX_COEFFICIENTS = 6144  # their normal equations are dense, and take over a minute to diagonalize
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,12 @@ sys.path.append(str(Path(__file__).parents[1]))  # for the scenes that the tests
 
 import accuracy
 import mne
+import overlap
 import real
 import speed
 import studies
 
-TABLES = real.TABLES | accuracy.TABLES | studies.TABLES | speed.TABLES
+TABLES = real.TABLES | accuracy.TABLES | studies.TABLES | speed.TABLES | overlap.TABLES
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):
