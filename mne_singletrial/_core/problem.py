@@ -1,6 +1,6 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Protocol
 
 import numpy as np
@@ -121,20 +121,47 @@ class Moments:
     predicted: Array | float = 0.0  # the part of the mean that a design explains
     lost: float = 0.0  # variance between event types that the means lack, and so add to the error
 
+    def evidence(self) -> Evidence:
+        """Return what each trial says of the number, from its linear part; the rest is as seen."""
+        total = float(self.mean.var() + self.variance.mean())
+        linear = self.linear or Linear(self.mean - self.mean.mean(), self.variance, total)
+        errors, variances = linear.mean[:, None], linear.variance[:, None, None]
+        prior = np.array([[linear.prior + 1e-300]])
+        evidence = Evidence.of_posterior(errors, variances, prior, np.ones(1))
+        return evidence.plus(self.mean - linear.mean, 1.0)
+
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""
         return np.sqrt(self.variance + self.shared + self.lost + (estimate - self.mean) ** 2)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Difference:
-    """What tests of a contrast need of the fitted trials, beside their amplitudes."""
+class Readings:
+    """What tests need of each trial: its own values, which no prior has shrunk."""
 
-    labels: Array  # (n_trials,), as in `Trials`
-    # Amplitudes from the matched filter that a plain test holds for: (2, n_trials), within this
-    # recording, and over the subjects of a study.
+    amplitudes: Array  # (n_trials,), at the channel alone
+    # What the estimates leave of the raw trials, at the channel and on the target's clock.
+    residuals: Array  # (n_trials, n_times)
+    shifts: Evidence  # on the latency
+    models_delay: bool  # whether the model has a delay, so that the shifts have their full size
+    labels: Array  # (n_trials,); in a contrast as in `Trials`, and otherwise 1
+    # A contrast's amplitudes from its matched filter, (2, n_trials): for a test within this
+    # recording, and for one over the subjects of a study. Other targets have no rows.
     scores: Array
-    latency: tuple[float, float]  # of the difference wave, in s, and its variance
+
+    @classmethod
+    def of_peak(
+        cls, amplitudes: Array, residuals: Array, shifts: Evidence, models_delay: bool
+    ) -> "Readings":
+        """Make those of a target that is no contrast."""
+        return cls(
+            amplitudes=amplitudes,
+            residuals=residuals,
+            shifts=shifts,
+            models_delay=models_delay,
+            labels=np.ones(len(amplitudes)),
+            scores=np.zeros((0, len(amplitudes))),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,25 +176,18 @@ class Peak:
     p: float  # the chance that noise alone gives the fitted trials such a peak
     noise: Array  # (n_lags,), the fitted noise's autocovariance at the channel
     unshrunk: Moments  # the amplitude from the trial's own data, and its sampling variance
-    evidence: Evidence | None = None  # on latency, for methods that have its likelihood
-    at_channel: Array | None = None  # `unshrunk` from the channel alone, if that uses a map
-    difference: Difference | None = None
-    order: Array | None = None  # of the trials, if neighbours share their data
-    # The noise-free waveforms that are measured, (n_trials, n_window_times), and what the estimates
-    # leave of the raw trials at the channel and on the target's clock, (n_trials, n_times).
-    waveforms: Array | None = None
-    residuals: Array | None = None
+    switching: float  # how far the latencies are of different peaks; see `peaks.switching`
+    order: Array  # of the trials, if neighbours share their data; otherwise empty
+    waveforms: Array  # (n_trials, n_window_times), the noise-free ones that are measured
+    readings: Readings
     # With `overlap`, independent shares of the error that taking out the neighbours leaves in the
     # latency and the amplitude, shape (2, n_trials, n_blocks). Many trials have it in common.
     overlap_errors: Array | None = None
-    switching: float = 0.0  # how far the latencies are of different peaks; see `peaks.switching`
 
-    def raised(self, level: float, amplitudes: bool) -> "Peak":
-        """Bring a posterior, which knows no offset, to the mean ``level`` of the estimates."""
-        level -= self.trace.mean.mean()
-        names = ["trace", *["amplitude"] * amplitudes]
-        moved = {name: getattr(self, name) for name in names}
-        return replace(self, **{name: replace(x, mean=x.mean + level) for name, x in moved.items()})
+    @property
+    def difference(self) -> bool:
+        """Whether it is a contrast between labelled trials."""
+        return len(self.readings.scores) > 0
 
 
 @dataclass(frozen=True)

@@ -105,8 +105,6 @@ class Fit:
             # Estimates made channel by channel leave the space of a reference, ICA or SSP.
             data = mix(span.T @ span, data)
         estimate = replace(estimate, data=data)
-        if not frame.baseline.any() and not (self.published and estimate.points):
-            peaks, estimate = raise_peaks(plan, peaks, estimate)
         overlap_errors = None
         if recording.neighbours is not None:
             peaks, overlap_errors = allow_for_neighbours(
@@ -123,21 +121,6 @@ class Fit:
         output = Output([Piece(slice(None), plan.output, data)], table)
         successors = adaptive, self.published and estimate.successor
         return Result(trials, estimate, peaks, output, successors, overlap_errors)
-
-
-def raise_peaks(
-    plan: Plan, peaks: dict[str, Peak], estimate: Estimate
-) -> tuple[dict[str, Peak], Estimate]:
-    """Bring peaks, whose posterior knows no offset, to the level of the estimates."""
-    levels, peaks, points = estimate.data.mean(axis=(1, 2)), dict(peaks), dict(estimate.points)
-    for index, (name, target) in enumerate(plan.targets.items()):
-        if not (target.clock or target.is_matched):
-            peaks[name] = peaks[name].raised(
-                target.row @ levels, target.amplitude != "peak_to_peak"
-            )
-            if index in points:
-                points[index] = points[index][0], peaks[name].amplitude.mean
-    return peaks, replace(estimate, points=points)
 
 
 @dataclass(frozen=True)

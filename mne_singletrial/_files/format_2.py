@@ -1,15 +1,16 @@
 """The migration of format 2: its records, as those of format 3."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from .._core.response.draws import window_times
 from . import schema
 from .values import BUILDERS
 
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
 ADDED: dict[str, dict[str, Any]] = {
-    "peak": {"waveforms": None, "residuals": None, "overlap_errors": None},
     "fit": {"lost_variance": {}, "overlap_errors": None},
     "moments": {"predicted": 0.0, "lost_variance": 0.0},
     "plan": {"design": None},
@@ -23,13 +24,41 @@ for estimator in "dvca", "gmm noise", "kalman smoother", "subspace regularizatio
     ADDED[estimator] = {"design": None, "overlap": None, "fitted_overlap": None}
 
 
+def peak(old: SimpleNamespace, plan: Any, name: str, traces: Any) -> Any:
+    """Complete a component's posterior from its raw and estimated ``traces``.
+
+    Format 1 has none, so its residuals are left at zero, and tests do without them.
+    """
+    grid = plan.frame.grid
+    raw = estimated = old.trace.mean
+    if traces is not None:
+        raw, estimated = traces.astype(float) / plan.display_factor(name)
+    n_trials = len(raw)
+    readings = schema.make(
+        "readings",
+        amplitudes=old.unshrunk.mean if old.at_channel is None else old.at_channel,
+        residuals=raw - estimated,
+        shifts=old.evidence or old.latency.evidence(),
+        models_delay=old.evidence is not None,
+        labels=old.difference.labels if old.difference else np.ones(n_trials),
+        scores=old.difference.scores if old.difference else np.zeros((0, n_trials)),
+    )
+    added = {
+        "order": np.zeros(0, int) if old.order is None else old.order,
+        "waveforms": estimated @ grid.interpolator(window_times(plan.targets[name].window, grid)),
+        "readings": readings,
+        "overlap_errors": None,
+    }
+    return schema.make("peak", **vars(old) | added)
+
+
 def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: Any) -> Any:
     """Collect what a fit found in its trials, which format 2 held loosely, in one record."""
     results = schema.KINDS["results"].cls.of(
         plan=fit.plan,
         table=metadata,
         event_names=event_names,
-        peaks=peaks,
+        peaks={name: peak(x, fit.plan, name, traces.get(name)) for name, x in peaks.items()},
         traces=traces,
         given_noise=fit.given_noise,
     )
@@ -38,6 +67,8 @@ def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: An
 
 def make(kind: str, /, **items: Any) -> Any:
     """Make one of the package's records from its fields in format 2."""
+    if kind == "peak":  # `pooled_fit` completes it
+        return SimpleNamespace(**items)
     if kind == "pooled fit":
         return pooled_fit(**items)
     if kind == "peak readout":

@@ -98,8 +98,13 @@ KINDS = {
     "peak": Kind(
         "A component's posterior in each trial",
         "_core.problem.Peak",
-        "latency amplitude trace log_odds snr p noise unshrunk evidence at_channel difference "
-        "order waveforms residuals overlap_errors switching",
+        "latency amplitude trace log_odds snr p noise unshrunk switching order waveforms readings "
+        "overlap_errors",
+    ),
+    "readings": Kind(
+        "Each trial's own values, for tests",
+        "_core.problem.Readings",
+        "amplitudes residuals shifts models_delay labels scores",
     ),
     "moments": Kind(
         "The posterior of a number in each trial",
@@ -117,7 +122,7 @@ KINDS = {
         "score information gradient",
     ),
     "difference": Kind(
-        "What a contrast's tests need", "_core.problem.Difference", "labels scores latency"
+        "What a contrast's tests need", "_core.matched.contrasts.Difference", "labels scores"
     ),
     # How a fit sees a recording.
     "plan": Kind(

@@ -13,7 +13,7 @@ from .._core.response.draws import window_times
 from .._core.response.measures import defined_latency, measure
 from .._core.statistics.plain import delayed, misfit_share, plain_values
 from .._core.statistics.reconcile import Values
-from .._core.statistics.regression import Evidence, unshrunk_values
+from .._core.statistics.regression import unshrunk_values
 from .._messages import warn
 from .columns import usable
 from .record import Finding, Results
@@ -31,7 +31,7 @@ class Outcome:
     def of(cls, results: Results, name: str, key: str) -> "Outcome":
         """Read a measure of the component ``name`` from the record of a fit."""
         finding = results.finding(name)
-        if finding.target.contrast and finding.peak.difference is None:
+        if finding.target.contrast and not finding.peak.difference:
             warn(
                 f"This file does not say which trials are in the contrast {name}, so all count "
                 "alike. Fit again."
@@ -52,13 +52,12 @@ class Outcome:
     @property
     def labels(self) -> Array:
         """1 in the trials that hold the component, -1 in a contrast's second condition, else 0."""
-        difference = self.finding.peak.difference
-        return difference.labels if difference else np.ones(len(self.usable))
+        return self.finding.peak.readings.labels
 
     @property
     def is_difference(self) -> bool:
         """Whether it is a contrast's amplitude, which counts from the second condition."""
-        return self.key == "amplitude" and self.finding.peak.difference is not None
+        return self.key == "amplitude" and self.finding.peak.difference
 
     @property
     def holding(self) -> Array:
@@ -86,11 +85,11 @@ class Outcome:
         As far as the model's misfit outweighs the noise, the picked one takes its place.
         """
         peak, target = self.finding.peak, self.finding.target
-        values = peak.unshrunk.mean if peak.at_channel is None else peak.at_channel
+        values = peak.readings.amplitudes
         second = self.usable & (self.labels < 0)
         if second.any():
             return self.factor * (values - values[second].mean())
-        if peak.waveforms is not None and self.usable.any():
+        if self.usable.any():
             observed = self.observed()
             share = misfit_share((observed - peak.waveforms)[self.usable], self.background())
             times = window_times(target.window, self.finding.grid)
@@ -107,7 +106,7 @@ class Outcome:
         amplitude have no such part.
         """
         peak, target = self.finding.peak, self.finding.target
-        if self.key == "latency" or target.amplitude == "mean" or peak.waveforms is None:
+        if self.key == "latency" or target.amplitude == "mean":
             return 0.0
         times = window_times(target.window, self.finding.grid)
         if self.is_difference:
@@ -125,10 +124,8 @@ class Outcome:
         (n_trials, n_window_times).
         """
         peak, grid = self.finding.peak, self.finding.grid
-        assert peak.waveforms is not None
-        assert peak.residuals is not None
         times = window_times(self.finding.target.window, grid)
-        observed = peak.waveforms + peak.residuals @ grid.interpolator(times)
+        observed = peak.waveforms + peak.readings.residuals @ grid.interpolator(times)
         second = self.usable & (self.labels < 0)
         return observed - observed[second].mean(axis=0) if second.any() else observed
 
@@ -155,9 +152,7 @@ class Outcome:
         In a study, the filter may draw on other subjects. There, subjects often differ by more than
         their noise explains, which no filter helps with, so the channel alone counts as much.
         """
-        difference = self.finding.peak.difference
-        assert difference is not None
-        alone, with_others = self.factor * difference.scores
+        alone, with_others = self.factor * self.finding.peak.readings.scores
         return (with_others + self.amplitudes()) / 2 if in_study else alone
 
     def latencies(self, used: Array, basis: Array) -> Values:
@@ -168,9 +163,14 @@ class Outcome:
         methods that model each channel alone, whose linear priors understate a shift.
         """
         peak, target, grid = self.finding.peak, self.finding.target, self.finding.grid
-        shifts = unshrunk_values(self.shift_evidence().select(used), basis)
+        shifts = unshrunk_values(peak.readings.shifts.select(used), basis)
         shifts -= shifts.mean()
-        if peak.waveforms is None or peak.residuals is None:  # a file of format 1
+        if self.finding.traces is None:  # a file of format 1, which has no residuals
+            if not peak.readings.models_delay:
+                raise ValueError(
+                    "This file of format 1 holds no raw waveforms, which this method's effects on "
+                    "latency need. Fit again."
+                )
             return Values(plain=shifts + peak.latency.mean[used].mean() - target.origin)
 
         times = window_times(target.window, grid)
@@ -185,23 +185,8 @@ class Outcome:
         estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
         residuals = self.observed()[used] - estimates
         plain = plain_values(estimates, residuals, self.background(), basis, latency_of)
-        if target.latency != "peak" or peak.evidence is None:
+        if target.latency != "peak" or not peak.readings.models_delay:
             return Values(plain=plain)
         # A prior of the waveshape errs alike in all weak recordings, so the level is the plain one.
         scale_error = peak.latency.linear.scale_error if peak.latency.linear else 0.0
         return Values(plain=plain, sharp=shifts + plain.mean(), scale_error=scale_error)
-
-    def shift_evidence(self) -> Evidence:
-        """Return what each trial says of its latency, under the model."""
-        peak = self.finding.peak
-        if peak.evidence is not None:
-            return peak.evidence
-        linear = peak.latency.linear
-        assert linear is not None
-        evidence = Evidence.of_posterior(
-            linear.mean[:, None],
-            linear.variance[:, None, None],
-            np.array([[linear.prior + 1e-300]]),
-            np.ones(1),
-        )
-        return evidence.plus(peak.latency.mean - linear.mean, 1.0)

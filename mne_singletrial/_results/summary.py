@@ -134,8 +134,6 @@ def is_supported(row: dict[str, Any], key: str) -> bool:
 def lacks_peak(finding: Finding) -> bool:
     """Tell whether most estimated trials are highest at an end of the component's window."""
     waveforms = finding.peak.waveforms
-    if waveforms is None:
-        return False
     highest = (finding.target.sign * waveforms).argmax(axis=1)
     return bool(np.isin(highest, [0, waveforms.shape[1] - 1]).mean() > 0.5)
 
@@ -156,10 +154,10 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
     peak = finding.peak
     row["snr"] = peak.snr
     if finding.is_present:
-        if peak.difference:  # a contrast is present in its first condition
-            used = used & (peak.difference.labels > 0)
+        used = used & (peak.readings.labels > 0)  # a contrast is present in its first condition
+        order = peak.order if len(peak.order) else None
         for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
-            found = describe(results.column(name, key), getattr(peak, key), used, peak.order, scale)
+            found = describe(results.column(name, key), getattr(peak, key), used, order, scale)
             row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
     return row | {"verdict": verdict(row, finding, (quality == "edge").mean())}
 

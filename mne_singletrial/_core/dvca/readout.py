@@ -15,10 +15,10 @@ from ..linear.detector import Detector
 from ..linear.prior import Posterior
 from ..linear.probe import LinearModel
 from ..noise.background import mix
-from ..problem import Moments, Peak, Target, Trials
+from ..problem import Moments, Peak, Readings, Target, Trials
 from ..response.atoms import chance
 from ..response.draws import N_SHARED, factor, fix_signs, score_draws, standard_draws, window_times
-from ..response.measures import Measures, reader
+from ..response.measures import Measures, missing_level, reader
 from ..response.peaks import maximum
 from ..response.smoothing import error_covariance, error_variance
 from ..statistics.regression import Evidence
@@ -92,14 +92,16 @@ class PeakReadout:
         log_odds = likelihood.log_odds(0.0, prior.jitter[self.members].mean(), self.share)
         return self.detector.unless_absent(log_odds, design)
 
-    def measure(self, model: Parameters, posterior: TrialPosterior) -> tuple[Measures, Array]:
-        """Measure draws of the signal in the window; also give the latency's gradient."""
+    def measure(
+        self, model: Parameters, posterior: TrialPosterior, level: float
+    ) -> tuple[Measures, Array]:
+        """Measure draws of the signal, raised by ``level``; also give the latency's gradient."""
         fft, target, prior, rest = model.fft, self.target, model.prior, posterior.remainder
         row, numbers = target.row @ model.residual.noise.colourer, standard_draws()
         times, shared = window_times(target.window, fft.grid), numbers[:, -self.errors.shape[2] :]
         spectra = self.spectra[..., None] + target.sign * self.errors @ shared.T
         read = (fft.grid.interpolator(times) - model.baseline[:, None]) * (target.clock == 0)
-        fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors
+        fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors + level
 
         typical = fft.phases(prior.mean[::2])
         everything = np.concatenate(
@@ -178,8 +180,13 @@ class PeakReadout:
     ) -> tuple[Peak, Array, Array]:
         """Give the peak's posterior, the latencies to report, and its own trials."""
         target, grid, prior = self.target, model.fft.grid, model.prior
-        (measures, gradient), trace = self.measure(model, posterior), self.trace(model, posterior)
+        trace = self.trace(model, posterior)
         residuals = rebase(mix(target.row, posterior.trials.data), model.baseline) - trace.mean
+        level = missing_level(residuals, posterior.trials.clean, model.baseline)
+        trace = replace(trace, mean=trace.mean + level)
+        own_level = 0.0 if target.clock else level  # it belongs to the trials' own clock
+        residuals -= own_level
+        measures, gradient = self.measure(model, posterior, own_level)
         if target.clock:
             delays = posterior.trials.delays[:, target.clock]
             residuals = advance(residuals, grid, np.nan_to_num(delays))
@@ -194,6 +201,8 @@ class PeakReadout:
         errors, latency = posterior.means - posterior.prior.mean, measures.latency
         evidence = Evidence.of_posterior(errors, posterior.covariances, prior.covariance, gradient)
         nonlinear = latency.mean - latency.mean.mean() - errors @ gradient
+        shifts = evidence.plus(nonlinear, prior.jitter[self.members].mean())
+        unshrunk = measures.unshrunk(residuals, self.detector.noise, weights, read)
         peak = Peak(
             latency=latency,
             amplitude=measures.amplitude,
@@ -202,10 +211,10 @@ class PeakReadout:
             snr=self.snr,
             p=self.detector.p,
             noise=self.detector.noise.acov[0],
-            unshrunk=measures.unshrunk(residuals, self.detector.noise, weights, read),
-            evidence=evidence.plus(nonlinear, prior.jitter[self.members].mean()),
+            unshrunk=unshrunk,
+            order=np.zeros(0, int),
             waveforms=measures.mean,
-            residuals=residuals,
+            readings=Readings.of_peak(unshrunk.mean, residuals, shifts, models_delay=True),
             switching=measures.switching(self.target),
         )
         own = self.members * (model.sources @ (target.row @ model.residual.noise.colourer))

@@ -16,10 +16,10 @@ from .. import Array
 from ..bases import Grid, rebase
 from ..design import EffectWaves, without_errors
 from ..noise.background import mix
-from ..problem import Estimate, Moments, Peak, Problem, Target, Trials
+from ..problem import Estimate, Moments, Peak, Problem, Readings, Target, Trials
 from ..response.draws import score_draws, shared_draws, standard_draws, window_times
 from ..response.latency import LatencyPosterior
-from ..response.measures import Measures, reader
+from ..response.measures import Measures, missing_level, reader
 from ..response.smoothing import error_covariance, error_variance
 from .detector import Detector
 from .prior import Posterior, Subspace
@@ -58,7 +58,7 @@ class TargetTrials:
 
     index: int  # of the target
     traces: Array
-    explained: Array  # by the moving peaks and the design
+    explained: Array  # by the moving peaks, the design and the data's own level
     design: Array  # see `Trials`
     shift: LatencyPosterior | None  # of the target's own moving peak
 
@@ -123,10 +123,12 @@ class Channelwise:
         posterior = self.probe.posterior(replace(trials, data=unexplained))
         alone = posterior.alone and posterior.alone()
         for index in range(len(rows)):
+            left = unexplained[index] - posterior.estimate[index]
+            level = missing_level(left, trials.clean, self.baseline)
             target_trials = TargetTrials(
                 index=index,
                 traces=traces[index],
-                explained=traces[index] - unexplained[index],
+                explained=traces[index] - unexplained[index] + level,
                 design=trials.design,
                 shift=shifts.get(index),
             )
@@ -201,6 +203,8 @@ class Channelwise:
         if order is not None:
             lent = np.clip(log_odds[order], -LENT_ODDS, LENT_ODDS)
             log_odds[order] += ndimage.uniform_filter1d(lent, NEIGHBOURS)
+        unshrunk = measures.unshrunk(residuals, detector.noise, weights, read)
+        shifts = measures.latency.evidence()
         return Peak(
             latency=measures.latency,
             amplitude=measures.amplitude,
@@ -209,10 +213,10 @@ class Channelwise:
             snr=detector.snr,
             p=detector.p,
             noise=detector.noise.acov[0],
-            unshrunk=measures.unshrunk(residuals, detector.noise, weights, read),
+            unshrunk=unshrunk,
             waveforms=measures.mean,
-            residuals=residuals,
-            order=order,
+            readings=Readings.of_peak(unshrunk.mean, residuals, shifts, models_delay=False),
+            order=np.zeros(0, int) if order is None else order,
             switching=measures.switching(target),
         )
 

@@ -23,6 +23,14 @@ def before(count: int, places: Array | list[int]) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Difference:
+    """What tests of a contrast need of the fitted trials; see `Readings`."""
+
+    labels: Array  # (n_trials,)
+    scores: Array  # (2, n_trials)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Contrast:
     """The trials of two conditions, less their average and on the target's clock."""
 

@@ -17,12 +17,12 @@ from ..noise.background import mix, trial_weights
 from ..noise.whitening import NoiseModel
 from ..problem import (
     AdaptiveModel,
-    Difference,
     Estimate,
     Linear,
     Moments,
     Peak,
     Problem,
+    Readings,
     Target,
     Trials,
 )
@@ -31,7 +31,7 @@ from ..response.draws import window_times
 from ..response.latency import Likelihood, update_sd
 from ..response.measures import amplitude_filters, reader
 from ..statistics.regression import Evidence
-from .contrasts import N_FOLDS, Contrast
+from .contrasts import N_FOLDS, Contrast, Difference
 from .templates import Denoiser, InnerProduct, Template, given_template
 
 DELAYS = np.linspace(-0.5, 0.5, 61)  # in windows
@@ -181,18 +181,18 @@ class MatchedFilter:
             at_channel = np.vecdot(kernels, deviations) / self.templates[-1].kept + self.mean
         else:
             at_channel = self.follow(waveforms, residuals, posterior.weights, delays)
-        difference = self.difference and replace(
-            self.difference,
-            labels=self.difference.labels[seen] * (seen >= 0),
-            scores=self.difference.scores[:, seen],
+        latencies = Moments(
+            latency + delay, variance, latency_variance, Linear(delay - centre, variance, jitter**2)
         )
+        shifts = Evidence.of_posterior(
+            (delay - centre)[:, None], variance[:, None, None], np.array([[jitter**2]]), np.ones(1)
+        )
+        readings = Readings.of_peak(at_channel, residuals, shifts, models_delay=True)
+        if self.difference:
+            labels = self.difference.labels[seen] * (seen >= 0)
+            readings = replace(readings, labels=labels, scores=self.difference.scores[:, seen])
         estimate.peaks[index] = Peak(
-            latency=Moments(
-                latency + delay,
-                variance,
-                latency_variance,
-                Linear(delay - centre, variance, jitter**2),
-            ),
+            latency=latencies,
             amplitude=Moments(
                 height * gain + shrunk[0],
                 shrunk[1],
@@ -212,16 +212,10 @@ class MatchedFilter:
             p=self.p,
             noise=inner.noise.at(target.row[None]).acov[0],
             unshrunk=Moments(values, height**2 * variances),
-            evidence=Evidence.of_posterior(
-                (delay - centre)[:, None],
-                variance[:, None, None],
-                np.array([[jitter**2]]),
-                np.ones(1),
-            ),
-            at_channel=at_channel,
-            difference=difference,
+            switching=0.0,
+            order=np.zeros(0, int),
             waveforms=waveforms,
-            residuals=residuals,
+            readings=readings,
         )
         estimate.points[index] = np.clip(latency + delay, *target.window), values
         estimate.waves[index] = (
@@ -277,7 +271,6 @@ def cross_fit(
         difference=Difference(
             labels=contrast.labels,
             scores=np.array(scores),
-            latency=(whole.latency, whole.latency_variance),
         ),
         p=min(
             contrast.p(scores[0]),

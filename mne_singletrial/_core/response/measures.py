@@ -225,6 +225,17 @@ def along(parameters: Array, gradient: Array, prior: Array) -> Linear:
     return Linear(values.mean(axis=0), values.var(axis=0), float(gradient @ prior @ gradient))
 
 
+def missing_level(residuals: Array, clean: Array, baseline: Array) -> float:
+    """Return the offset that estimates lack, given what they leave of trials (n_trials, n_times).
+
+    The models ignore offsets. Without a baseline, the level of the ``clean`` trials stands, which
+    matters for an amplitude, and for an onset or an area, since these count from zero.
+    """
+    if baseline.any() or not clean.any():
+        return 0.0
+    return float(residuals[clean].mean())
+
+
 def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:
     """Give the matrix (n_times, n_window_times) that reads residuals at a peak of ``width``."""
     sd = SMOOTHING * width * (target.amplitude != "mean")
