@@ -271,8 +271,8 @@ def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: fl
 
 REMEDY = (
     "overlap needs the true sample of each event. Made-up events, such as the default ones of "
-    "mne.EpochsArray, and trials that were shifted or changed one by one, as by align or "
-    "lateralize, cannot be used."
+    "mne.EpochsArray, and trials that were shifted or changed one by one, as by "
+    "align_epochs or lateralize, cannot be used."
 )
 
 
