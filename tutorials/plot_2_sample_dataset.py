@@ -1,14 +1,20 @@
 """
-From a raw file to metadata
-===========================
+Single trials of a whole experiment
+===================================
 
-Which single trials hold an auditory N100m? The MNE sample dataset, in MEG and EEG together.
+In the MNE sample recording, a person hears tones in the left or the right ear, and sees
+checkerboards in the left or the right visual field. The averages show an auditory N100m and a
+visual response. Here we find both in every single trial, with one fit of all four conditions.
 """
 
 # %%
-# Prepare Epochs as usual, here of tones and checkerboards alike. Artefacts may stay in: their
-# trials are flagged, and left out of the fit. Bad channels must be marked.
+# Prepare the Epochs
+# ------------------
+# Prepare them as you would for averaging. Bad channels must be marked. Trials with artefacts may
+# stay in, since they are flagged and left out of the fit. We keep MEG and EEG together, because
+# every channel helps to tell the response from the background.
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pandas as pd
@@ -17,42 +23,109 @@ import mne_singletrial as mst
 
 raw = mst.datasets.load_sample().filter(None, 40)
 raw.info["bads"] = ["MEG 2443", "EEG 053"]
-events = mne.pick_events(mne.find_events(raw, "STI 014"), [1, 2, 3, 4])
-epochs = mne.Epochs(raw, events, tmin=-0.2, tmax=0.4, preload=True)
-epochs.metadata = pd.DataFrame(
-    {"stimulus": np.where(epochs.events[:, 2] < 3, "tone", "checkerboard")}
-)
+events = mne.find_events(raw, "STI 014")
+event_id = {"tone/left": 1, "tone/right": 2, "visual/left": 3, "visual/right": 4}
+epochs = mne.Epochs(raw, events, event_id, tmin=-0.2, tmax=0.4, preload=True)
+
+condition = epochs.events[:, 2] - 1
+epochs.metadata = pd.DataFrame({"condition": np.take(list(event_id), condition)})
 
 # %%
-# The noise covariance spans channels and time. Its rank is below the number of channels,
-# because of the projectors.
+# Fit all conditions at once
+# --------------------------
+# One trial is too noisy to show its response, so each estimate is drawn toward a mean response.
+# The mean of tones and checkerboards would suit neither. With ``design="event_id"``, each trial is
+# drawn toward the response of its own condition, while all trials share what they say about the
+# noise and about the variation between trials.
+#
+# A component says where to measure: a time window, a polarity and a channel.
+
+n100m = mst.Component("N100m", 0.06, 0.14, polarity="pos", ch_name="MEG 1332")
+visual = mst.Component("Visual", 0.14, 0.22, polarity="neg", ch_name="MEG 2522")
 
 noise_cov = mst.compute_noise_cov(epochs)
-print(noise_cov)
+model = mst.DVCA(components=[n100m, visual], design="event_id")
+trials = model.fit(epochs, noise_cov).apply(epochs)
 
 # %%
-# One fit uses all sensors. The component's channel only says where its peak is read, in MNE's
-# display units. The average mixes both kinds of trial; the estimates, sorted here by a label that
-# the fit never saw, tell them apart.
+# Compare the estimates with the raw data
+# ---------------------------------------
+# Always check this before you trust a number: the estimates of each condition (thin lines) must
+# lie around the raw average of that condition (dashed). The tones have an N100m at the temporal
+# sensor, and the checkerboards do not. At the occipital sensor it is the other way round.
 
-n100m = mst.Component("N100m", 0.06, 0.14, ch_name="MEG 1332")
-model = mst.DVCA(components=[n100m]).fit(epochs, noise_cov)
-trials = model.apply(epochs)
-figure = mst.viz.plot_images(epochs, trials, order="stimulus")
+clean = (trials.metadata["N100m_quality"] != "artifact").to_numpy()
+
+figure, axes = plt.subplots(2, 4, figsize=(10, 5), sharex=True, sharey="row", layout="constrained")
+for row, component in zip(axes, [n100m, visual], strict=True):
+    for ax, name in zip(row, event_id, strict=True):
+        measured = epochs[clean][name].get_data(component.ch_name, units="fT/cm")[:, 0]
+        estimated = trials[clean][name].get_data(component.ch_name, units="fT/cm")[:, 0]
+        ax.axvspan(component.tmin, component.tmax, color="0.92")
+        ax.plot(trials.times, estimated.T, color="C0", linewidth=0.6, alpha=0.6)
+        ax.plot(epochs.times, measured.mean(axis=0), "k--", linewidth=1)
+        ax.set_title(name)
+    row[0].set_ylabel(f"{component.ch_name} (fT/cm)")
+figure.supxlabel("Time (s)", fontsize="medium")
 
 # %%
-# Each trial has its own values, with errors, and a flag if it may hold no response.
+# The same trials as images, raw beside estimated and sorted by condition:
 
-print(pd.crosstab(trials.metadata["stimulus"], trials.metadata["N100m_quality"]))
-figure = mst.viz.plot_measures(trials, against="stimulus")
-
-# %%
-# Check the noise model against the data. The baseline alone tends to miss slow activity,
-# which the fit adds from the residuals.
-
-figure = mst.viz.plot_noise(model, epochs)
+figure = mst.viz.plot_images(epochs, trials, "N100m", order="condition")
 
 # %%
-# The result is ordinary Epochs: query them, average them, or ``save`` them.
 
-print(trials["N100m_quality == 'ok' and N100m_amplitude > 50"])
+figure = mst.viz.plot_images(epochs, trials, "Visual", order="condition")
+
+# %%
+# The two components and their maps
+# ---------------------------------
+# ``predict`` gives a condition's fitted response as an Evoked. The N100m lies over the temporal
+# lobes, and the visual response at the back of the head.
+
+table = trials.metadata
+is_tone = table["condition"].str.startswith("tone")
+peaks = {
+    "tone/left": table["N100m_latency"][is_tone].median(),
+    "tone/right": table["N100m_latency"][is_tone].median(),
+    "visual/left": table["Visual_latency"][~is_tone].median(),
+    "visual/right": table["Visual_latency"][~is_tone].median(),
+}
+
+figure, axes = plt.subplots(1, 4, figsize=(10, 3), layout="constrained")
+for ax, (name, time) in zip(axes, peaks.items(), strict=True):
+    evoked = model.predict({"event_id": name})
+    evoked.plot_topomap(time, ch_type="mag", axes=ax, colorbar=False, show=False)
+    ax.set_title(f"{name}, {1e3 * time:.0f} ms")
+
+# %%
+# Each trial's latency and amplitude
+# ----------------------------------
+# They are columns of ``trials.metadata``, each with its error. The quality flag knows the
+# condition: a checkerboard has no N100m, so its latency means nothing, and it is not ``ok``.
+
+print(pd.crosstab(table["condition"], table["N100m_quality"]))
+print(pd.crosstab(table["condition"], table["Visual_quality"]))
+
+# %%
+
+figure = mst.viz.plot_measures(trials, "N100m", against="condition")
+
+# %%
+
+figure = mst.viz.plot_measures(trials, "Visual", against="condition")
+
+# %%
+# Test a difference
+# -----------------
+# The estimates were told their conditions, so a t-test between them would find a difference even
+# where there is none. ``regress`` stays valid. It shows that the N100m's amplitude, in fT/cm, is
+# smaller after a checkerboard than after a tone.
+
+effects = model.regress("N100m", "amplitude", {"checkerboard": ~is_tone})
+print(effects.round(3))
+
+# %%
+# The result is ordinary Epochs, which you can select from, average and save.
+
+print(trials["N100m_quality == 'ok'"])
