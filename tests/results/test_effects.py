@@ -1,0 +1,213 @@
+"""The path from a measure to its effect: its parts, and priors that must not decide the answer."""
+
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from planted_trials import bump, plant, quiet
+from scipy import stats
+from support import P3, allowing, assert_close, samples
+
+import mne_singletrial as mst
+from mne_singletrial._core.response.peaks import fractional_area
+from mne_singletrial._core.statistics.plain import plain_values
+from mne_singletrial._core.statistics.reconcile import Reconciled, Values, reconcile
+from mne_singletrial._core.statistics.regression import (
+    Evidence,
+    LeastSquares,
+    orthonormal_basis,
+    unshrunk_values,
+)
+from mne_singletrial._results.tables import Term, effects_table
+
+CHANNELS = ["Cz", "Pz", "Oz"]
+MMN = mst.Component(
+    "MMN", 0.1, 0.25, polarity="neg", ch_name="Pz", contrast=("x == 1", "x == 0"), amplitude="mean"
+)
+
+
+def experiment(waves, n_trials=80, rng=0, noise=1.0, **columns):
+    """Plant ``waves(times, x)`` at Pz, where ``x`` is 1 in a random quarter of the trials."""
+    epochs = quiet(n_trials, rng).pick(CHANNELS)
+    samples(epochs)[:] *= noise
+    x = np.random.default_rng(rng).permutation(n_trials) % 4 == 0
+    plant(epochs, "Pz", waves(epochs.times, x[:, None]) + np.zeros((n_trials, 1)))
+    epochs.metadata = pd.DataFrame({"x": x.astype(int), **columns})
+    return epochs
+
+
+def gap(values, epochs):
+    return (
+        pd.Series(np.asarray(values)).groupby(epochs.metadata["x"].to_numpy()).mean().diff().iloc[1]
+    )
+
+
+def window_means(epochs, component):
+    cut = epochs.copy().crop(component.tmin, component.tmax)
+    return 1e6 * cut.get_data("Pz").mean(axis=(1, 2))
+
+
+def test_the_errors_of_plain_values_are_those_of_a_jackknife():
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 30)
+    x = (np.arange(90) < 30)[:, None] * 1.0
+    estimates = bump(times, rng.normal(0.5, 0.02, 90), 0.15)
+    residuals = 0.1 * x * times + 0.3 * rng.normal(size=(90, 30)).cumsum(axis=1) / 5
+
+    def middle(waveforms):
+        return fractional_area(waveforms, times, 0.5)[0]
+
+    def effect(rows):
+        basis = orthonormal_basis(x[rows])
+        values = plain_values(estimates[rows], residuals[rows], np.eye(30), basis, middle)
+        return LeastSquares(x[rows]).effects(values)
+
+    left_out = [effect(np.arange(90) != trial).estimates[0] for trial in range(90)]
+    assert effect(slice(None)).se[0] == pytest.approx(np.sqrt(89) * np.std(left_out), rel=0.1)
+
+
+def test_sharp_values_stand_until_the_plain_ones_contradict_them():
+    rng = np.random.default_rng(0)
+    design = (np.arange(200) % 2)[:, None] * 1.0
+    regression, sharp, noise = LeastSquares(design), *rng.normal(size=(2, 200))
+    noise -= design[:, 0] * regression.effects(noise).estimates
+    for bias, kept in (0.2, 0), (10, 10):
+        values = Values(plain=sharp + noise + bias * design[:, 0], sharp=sharp)
+        moved = reconcile(values, regression, design, np.array([0])).values - sharp
+        assert regression.effects(moved).estimates[0] == pytest.approx(kept, abs=0.01)
+
+
+def test_trials_with_negative_information_do_not_turn_an_effect_over():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(400, 1))
+    seen = 0.6 * design + rng.normal(0, np.sqrt(2 - 0.36), (400, 1))
+    variances = np.where(np.arange(400) < 20, 12.0, 0.5)[:, None, None]
+    evidence = Evidence.of_posterior(seen / 2, variances, np.eye(1), np.ones(1))
+    assert evidence.information.mean() < 0
+    values = unshrunk_values(evidence, orthonormal_basis(design))
+    effects = LeastSquares(design).effects(values)
+    assert 0.3 < effects.estimates[0] < 1.5
+    assert effects.estimates[0] > 4 * effects.se[0]
+
+
+def test_a_systematic_error_enters_an_omnibus_test_as_a_covariance():
+    rng = np.random.default_rng(0)
+    design = np.eye(3)[np.arange(60) % 3][:, 1:]
+    values, errors = design @ [1, 2] + rng.normal(size=60), np.array([0.3, -0.5])
+    regression, both = LeastSquares(design), np.arange(2)
+    outcome = Reconciled(values=values, assumed=design @ errors)
+    term = Term(
+        name="t",
+        labels=["b", "c"],
+        columns=both,
+        regression=regression,
+        design=design,
+        outcome=outcome,
+    )
+    estimates, covariance = regression.solve(values)
+    with_errors, without = (
+        estimates @ np.linalg.solve(matrix, estimates)
+        for matrix in (covariance + np.outer(errors, errors), covariance)
+    )
+    expected = regression.joint_test(both, values).statistic * with_errors / without
+    assert effects_table([term], omnibus=True)["F"]["t"] == pytest.approx(expected)
+
+
+def test_omnibus():
+    levels = np.array(list("abc"))[np.arange(120) % 3]
+    sizes = 60 + 15 * (levels == "b")[:, None]
+    subjects = [
+        experiment(lambda t, x: sizes * bump(t, 0.4, 0.05), 120, rng, level=levels)
+        for rng in range(5)
+    ]
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+    model, renamed = study.models_[0], "C(level, levels=['c', 'a', 'b']) + x"
+    for fitted, key in (model, "amplitude"), (model, "latency"), (study, "amplitude"):
+        table = fitted.regress("P3", key, "level + x", omnibus=True)
+        assert (list(table), list(table.index)) == (["F", "df1", "df2", "p"], ["level", "x"])
+        assert list(table["df1"]) == [2, 1]
+        assert (table["p"]["level"] < 0.01) == (key == "amplitude")
+        assert table["p"]["x"] == pytest.approx(fitted.regress("P3", key, "level + x")["p"]["x"])
+        assert_close(fitted.regress("P3", key, renamed, omnibus=True), table, 1e-3)
+    trials = study.metadata.query("subject == 0 and P3_quality != 'artifact'")
+    slow = smf.ols("P3_amplitude_unshrunk ~ level", trials).fit(cov_type="HC3")
+    found = model.regress("P3", "amplitude", "level", omnibus=True)
+    assert found["F"]["level"] == pytest.approx(slow.fvalue, rel=0.03)
+
+
+@pytest.mark.parametrize("estimator", [mst.DVCA, mst.SubspaceRegularization])
+@pytest.mark.parametrize(("rise", "fall"), [(0.04, 0), (0, 0.06)])
+def test_an_onset_follows_the_rise_and_not_the_tail(estimator, rise, fall):
+    def waves(times, x):
+        return 100 * bump(times, 0.4, 0.04 + x * np.where(times < 0.4, rise, fall))
+
+    onset = replace(P3, tmin=0.2, tmax=0.7, latency="onset")
+    with allowing("rival peaks"):
+        model = estimator(components=onset).fit(experiment(waves, 160))
+    row = model.regress("P3", "latency", "x").iloc[0]
+    assert row["estimate"] == pytest.approx(-np.sqrt(2 * np.log(2)) * rise, abs=0.006)
+
+
+def test_a_contrast_keeps_its_sign_against_its_polarity():
+    epochs = experiment(lambda t, x: 25 * x * bump(t, 0.175, 0.035), 160)
+    model = mst.DVCA(components=MMN).fit(epochs)
+    out, plain = model.apply(epochs), gap(window_means(epochs, MMN), epochs)
+    assert gap(out.metadata["MMN_amplitude_unshrunk"], epochs) == pytest.approx(plain, rel=0.15)
+    assert gap(window_means(out, MMN), epochs) == pytest.approx(plain, rel=0.15)
+    assert model.summary()["amplitude"]["MMN"] == pytest.approx(plain, rel=0.15)
+
+
+def test_subjects_of_either_sign_make_no_mean_contrast():
+    subjects = [
+        experiment(lambda t, x, size=size: size * x * bump(t, 0.175, 0.035), 60, rng)
+        for rng, size in enumerate(np.linspace(-25, 25, 12))
+    ]
+    table = mst.Study(mst.DVCA(components=MMN)).fit(subjects).metadata
+    means = table.query("x == 1").groupby("subject")["MMN_amplitude_unshrunk"].mean()
+    assert abs(means.mean() / stats.sem(means)) < 0.7
+
+
+def test_a_contrast_between_sessions_has_its_full_size():
+    recordings, plain = [], []
+    for index in range(8):
+        size, columns = -20 - 15 * (index % 2), {"drug": index % 2, "person": index // 2}
+        epochs = experiment(
+            lambda t, x, a=size: a * x * bump(t, 0.175, 0.035), 60, index, **columns
+        )
+        recordings.append(epochs)
+        plain.append(gap(window_means(epochs, MMN), epochs))
+    study = mst.Study(mst.DVCA(components=MMN)).fit(recordings)
+    for formula in "drug", "x * drug":
+        row = study.regress("MMN", "amplitude", formula, subjects="person").iloc[-1]
+        assert row["estimate"] == pytest.approx(np.diff(plain)[::2].mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("stale", [False, True])
+def test_no_baseline_is_taken_that_the_samples_lack(function, stale):
+    epochs = experiment(lambda t, x: 40 * bump(t, 0.4, 0.05) - 30 * x * bump(t, -0.1, 0.05))
+    if not stale:
+        epochs = mne.EpochsArray(
+            epochs.get_data(), epochs.info, tmin=epochs.tmin, metadata=epochs.metadata
+        )
+    mean = replace(P3, amplitude="mean")
+    table = function(epochs, components=mean).metadata
+    assert_close(table["P3_amplitude_unshrunk"], window_means(epochs, mean), 0.05)
+
+
+@pytest.mark.parametrize("function", [mst.dvca, mst.subspace_regularization])
+def test_without_a_baseline_an_onset_counts_from_the_zero_of_the_data(function):
+    epochs = experiment(lambda t, x: 30 + 100 * bump(t, 0.4, 0.05), noise=0.2)
+    onset = replace(P3, latency="onset")
+    found, plain = function(epochs, components=onset).metadata, mst.measure_peaks(epochs, onset)
+    assert found["P3_latency"].mean() == pytest.approx(plain["P3_latency"].mean(), abs=0.002)
+    assert found["P3_amplitude_unshrunk"].mean() == pytest.approx(130, rel=0.015)
+
+
+def test_new_trials_that_lack_the_fitted_baseline_are_named():
+    epochs = experiment(lambda t, x: 40 * bump(t, 0.4, 0.05))
+    model = mst.SubspaceRegularization(components=P3).fit(epochs)
+    samples(epochs)[:] += 5e-6
+    with pytest.warns(RuntimeWarning, match="baseline from -0.2 to 0 s, which these lack"):
+        model.apply(epochs)
