@@ -14,19 +14,24 @@ import mne
 from mne.parallel import parallel_func
 from mne.utils import ProgressBar, logger
 
+from ._docs import fill_doc
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 def warn(message: str) -> None:
     """Warn at the user's own line. MNE's `warn` would be silent at level ERROR."""
-    if (held := _held.get()) is not None:
+    held = _held.get()
+    if held is not None:
         held.append(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)
 
 
 @contextmanager
@@ -69,8 +74,15 @@ keeping_log_level = LogLevelKeeper()
 
 
 def reporting(function: Function) -> Function:
-    """Make a public function follow ``verbose``, and give each warning once, as it returns."""
+    """Make a public function follow ``verbose``, and give each warning once, as it returns.
+
+    Its docstring is filled with the shared text, as by `fill_doc`.
+    """
+    # MNE would fill the docstring with its own text, and take any percent sign for a placeholder.
+    docstring = function.__doc__
+    function.__doc__ = None
     logged = mne.verbose(function)
+    function.__doc__ = docstring
 
     @wraps(function)
     def wrapper(*args: Any, verbose: Any = None, **kwargs: Any) -> Any:
@@ -82,7 +94,7 @@ def reporting(function: Function) -> Function:
             warn(message)
         return result
 
-    return cast(Function, wrapper)
+    return cast(Function, fill_doc(wrapper))
 
 
 def progress(items: Sequence[Any]) -> Iterable[Any]:
@@ -91,6 +103,7 @@ def progress(items: Sequence[Any]) -> Iterable[Any]:
 
 
 def _with_warnings(function: Callable[..., Any], item: Any) -> tuple[Any, list[str]]:
+    """Return ``function(item)`` and its warnings, which a worker could not show to the user."""
     with hold_warnings() as held:
         return function(item), held
 
@@ -102,20 +115,20 @@ def run_all(
     labels: Sequence[str] | None = None,
 ) -> list[Any]:
     """Call ``function`` on each item, and pass on its new warnings, after the item's label."""
-    parallel, call, _ = parallel_func(
-        partial(_with_warnings, function), n_jobs if len(items) > 1 else 1
-    )
+    if len(items) <= 1:
+        n_jobs = 1
+    parallel, call, _ = parallel_func(partial(_with_warnings, function), n_jobs)
     results = parallel(call(item) for item in progress(items))
-    given = list(_held.get() or [])
+    already_given = list(_held.get() or [])
     for index, (_, held) in enumerate(results):
         for message in held:
-            if message not in given:
+            if message not in already_given:
                 warn(f"{labels[index]}: {message}" if labels else message)
     return [result for result, _ in results]
 
 
 def html_table(title: str, rows: dict[str, Any]) -> str:
-    """Lay out facts for a notebook or a report."""
+    """Return an HTML table of names and values, for a notebook or a report."""
     cells = "".join(
         f"<tr><th>{escape(key)}</th><td>{escape(str(value))}</td></tr>"
         for key, value in rows.items()

@@ -12,6 +12,7 @@ PACKAGE = ROOT / "mne_singletrial"
 LAYERS = [
     "_core",
     "_version",
+    "_docs",
     "_checks",
     "_messages",
     "_io",
