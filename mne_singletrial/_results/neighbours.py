@@ -115,10 +115,10 @@ def describe_overlap(fits: list[Overlap | None]) -> str:
     if not fitted:
         return ""
     means = "as the design gave it" if fitted[0].coding.design else "one for each event type"
+    scope = f" in {len(fitted)} of the recordings" if len(fitted) < len(fits) else ""
     text = (
-        " The responses to neighbouring events were first taken out of each trial"
-        f"{f' in {len(fitted)} of the recordings' * (len(fitted) < len(fits))}. Their mean, "
-        f"{means}, came from least squares on all events at once (Smith and Kutas, 2015)"
+        f" The responses to neighbouring events were first taken out of each trial{scope}. Their "
+        f"mean, {means}, came from least squares on all events at once (Smith and Kutas, 2015)"
     )
     if any(fit.variation for fit in fitted):
         text += ", and each event's size and delay were then estimated around it"
@@ -154,9 +154,8 @@ def report_neighbours(
     """Warn if the responses to other trials move a measure by more than its error."""
     if not peaks:
         return
-    if (
-        timeline := proven_timeline(recording, plan.channels(next(iter(peaks))), trials.clean)
-    ) is None:
+    timeline = proven_timeline(recording, plan.channels(next(iter(peaks))), trials.clean)
+    if timeline is None:
         return
 
     # The mean responses, at the components' channels alone and on a coarse grid.

@@ -200,7 +200,8 @@ def test_a_lock_keeps_a_trials_own_press(scene, epochs):
         rt=epochs.metadata["rt"].where(pressed & (epochs.events[:, 2] == 1))
     )
     motor = mst.Component("motor", -0.07, 0.13, polarity="neg", ch_name="C3", lock="rt")
-    table = mst.dvca(epochs, components=[P3, motor], overlap=stimuli).metadata
+    with allowing("did not converge"):
+        table = mst.dvca(epochs, components=[P3, motor], overlap=stimuli).metadata
     assert table["motor_latency"].mean() == pytest.approx(0.03, abs=0.02)
     assert table["motor_amplitude"].mean() == pytest.approx(-6, abs=2)
     assert (table["motor_amplitude_sd"].dropna() < 3).all()

@@ -18,7 +18,7 @@ MAX_INFLATION = 100.0
 # At a fixed pace, only the first and last trials of a run separate the responses. They are not
 # typical, so an estimate is refused whose information lies nearly all in a tenth of the trials.
 FEW = 0.1
-NEARLY_ALL = 0.9
+NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
