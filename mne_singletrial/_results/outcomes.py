@@ -11,7 +11,7 @@ from .._core.noise.autoregression import extend
 from .._core.problem import Moments
 from .._core.response.draws import window_times
 from .._core.response.measures import defined_latency, measure
-from .._core.statistics.plain import delayed, misfit_share, plain_values
+from .._core.statistics.plain import delayed, level_error, misfit_share, plain_values
 from .._core.statistics.reconcile import Values
 from .._core.statistics.regression import unshrunk_values
 from .._messages import warn
@@ -97,16 +97,38 @@ class Outcome:
             values = values + share * (picked - values)
         return self.factor * values
 
+    def possible_bias(self) -> float:
+        """Return the size of the bias that noise may have given the recording's mean measure."""
+        if self.finding.traces is None:  # a file of format 1
+            return 0.0
+        return self.assumed_height() if self.key == "amplitude" else self.latency_doubt()
+
+    def latency_doubt(self) -> float:
+        """Return the RMS error that noise gives the mean of the plain latencies.
+
+        Noise moves a skewed peak toward its tail, in all recordings alike. How skewed it is cannot
+        be seen in that noise, but a bias is at most the RMS error.
+        """
+        waveforms = self.finding.peak.waveforms[self.holding]
+        residuals = self.observed()[self.holding] - waveforms
+        return level_error(waveforms, residuals, self.latency_of)
+
+    def latency_of(self, waveforms: Array) -> Array:
+        """Return the latencies of ``waveforms`` (n_rows, n_window_times), from the event."""
+        target = self.finding.target
+        times = window_times(target.window, self.finding.grid)
+        return defined_latency(waveforms, times, target) - target.origin
+
     def assumed_height(self) -> float:
         """Return the part of the mean amplitude that rests on a guess at where the peak lies.
 
         In noise, a trial's estimate is blurred by the doubt about its latency, and the model adds
         back the height that it expects this to cost. A contrast's peak lies between the highest
-        value of its raw wave, and that at the time which other trials suggest. A latency and a mean
-        amplitude have no such part.
+        value of its raw wave, and that at the time which other trials suggest. A mean
+        amplitude has no such part.
         """
         peak, target = self.finding.peak, self.finding.target
-        if self.key == "latency" or target.amplitude == "mean":
+        if target.amplitude == "mean":
             return 0.0
         times = window_times(target.window, self.finding.grid)
         if self.is_difference:
@@ -175,16 +197,13 @@ class Outcome:
 
         times = window_times(target.window, grid)
 
-        def latency_of(waveforms: Array) -> Array:
-            return defined_latency(waveforms, times, target) - target.origin
-
         # A shift is not linear in the waveform, so the estimates first get the part of the effect
         # that shrinkage took from them. The residuals then correct whatever that gets wrong.
         estimates = peak.waveforms[used]
-        lost = basis @ (basis.T @ (shifts - latency_of(estimates)))
+        lost = basis @ (basis.T @ (shifts - self.latency_of(estimates)))
         estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
         residuals = self.observed()[used] - estimates
-        plain = plain_values(estimates, residuals, self.background(), basis, latency_of)
+        plain = plain_values(estimates, residuals, self.background(), basis, self.latency_of)
         if target.latency != "peak" or not peak.readings.models_delay:
             return Values(plain=plain)
         # A prior of the waveshape errs alike in all weak recordings, so the level is the plain one.

@@ -195,12 +195,14 @@ def trial_values(parts: list[Part], sample: Sample) -> Values:
         each.append(part.outcome.values(part.used, basis))
     plain = np.concatenate([values.plain for values in each])
     sharp = [values.sharp for values in each if values.sharp is not None]
-    if len(sharp) == len(each):
-        return Values(plain=plain, sharp=np.concatenate(sharp))
     # Only the differences between recordings are in doubt, not what they all share.
-    heights = np.array([part.outcome.assumed_height() for part in parts])
-    assumed = np.repeat(heights - heights.mean(), [part.used.sum() for part in parts])
-    return Values(plain=plain, assumed=assumed * sample.holding)
+    doubts = np.array([part.outcome.possible_bias() for part in parts])
+    bias = np.repeat(doubts - doubts.mean(), [part.used.sum() for part in parts])
+    return Values(
+        plain=plain,
+        sharp=np.concatenate(sharp) if len(sharp) == len(each) else None,
+        bias=bias * sample.holding,
+    )
 
 
 def spread_sample(
@@ -279,7 +281,7 @@ def contrast_terms(parts: list[Part], sample: Sample, values: Values) -> list[Te
     if between:  # these are effects on the difference waves, which the first condition holds
         kept = np.sort(np.concatenate([sample.terms[name] for name in between]))
         model = sample.fit(plain, design[:, kept], sample.holding)
-        assumed = None if values.assumed is None else values.assumed[sample.holding]
+        bias = None if values.bias is None else values.bias[sample.holding]
         terms += [
             Term(
                 name=name,
@@ -287,7 +289,7 @@ def contrast_terms(parts: list[Part], sample: Sample, values: Values) -> list[Te
                 columns=np.searchsorted(kept, sample.terms[name]),
                 regression=model,
                 design=design[sample.holding][:, kept],
-                outcome=Reconciled(values=plain[sample.holding], assumed=assumed),
+                outcome=Reconciled(values=plain[sample.holding], bias=bias),
             )
             for name in between
         ]

@@ -27,13 +27,13 @@ class Term:
     def systematic_errors(self) -> Array:
         """Return the SD of each effect's error that no number of subjects averages out.
 
-        It is the effect on the part of the values that a model supplies. All that is known of that
-        part is its sign and its expected size, which makes its SD as large as itself. The errors
-        (n_columns,) have one cause, so they keep their signs.
+        It is the effect on the bias that noise may have given the values. All that is known of that
+        bias is its size, which serves as its SD. The errors (n_columns,) have one cause, so they
+        keep their signs.
         """
-        if self.outcome.assumed is None:
+        if self.outcome.bias is None:
             return np.zeros(len(self.columns))
-        return self.regression.effects(self.outcome.assumed).estimates[self.columns]
+        return self.regression.effects(self.outcome.bias).estimates[self.columns]
 
 
 def effects_table(terms: list[Term], omnibus: bool) -> pd.DataFrame:

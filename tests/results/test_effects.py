@@ -97,7 +97,7 @@ def test_a_systematic_error_enters_an_omnibus_test_as_a_covariance():
     design = np.eye(3)[np.arange(60) % 3][:, 1:]
     values, errors = design @ [1, 2] + rng.normal(size=60), np.array([0.3, -0.5])
     regression, both = LeastSquares(design), np.arange(2)
-    outcome = Reconciled(values=values, assumed=design @ errors)
+    outcome = Reconciled(values=values, bias=design @ errors)
     term = Term(
         name="t",
         labels=["b", "c"],
@@ -211,3 +211,16 @@ def test_new_trials_that_lack_the_fitted_baseline_are_named():
     samples(epochs)[:] += 5e-6
     with pytest.warns(RuntimeWarning, match="baseline from -0.2 to 0 s, which these lack"):
         model.apply(epochs)
+
+
+def test_noise_makes_no_group_effect_on_a_skewed_peak():
+    def waves(times, x):
+        return 40 * bump(times, 0.36, np.where(times < 0.36, 0.03, 0.12))
+
+    subjects = [experiment(waves, 30, i, 0.3 + 1.7 * (i % 2), noisy=i % 2) for i in range(24)]
+    with allowing("not told apart", "rival peaks"):
+        study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+        row = study.regress("P3", "latency", "noisy").iloc[0]
+    means = study.metadata.groupby("subject")["P3_latency"].mean()
+    assert stats.ttest_ind(means[1::2], means[::2]).pvalue < 0.01
+    assert row["p"] > 0.05

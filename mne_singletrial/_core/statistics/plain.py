@@ -127,3 +127,16 @@ def delayed(waveforms: Array, lags: Array) -> Array:
         np.arange(n_trials)[:, None], np.arange(n_times) - lags[:, None]
     )
     return ndimage.map_coordinates(waveforms, [rows, places], mode="nearest")
+
+
+def level_error(waveforms: Array, residuals: Array, measure: Callable[[Array], Array]) -> float:
+    """Return the RMS error that the noise of the average gives the trials' mean plain value.
+
+    The arguments are as for `plain_values`. The error is simulated by adding that noise once more.
+    """
+    mean = residuals.mean(axis=0)
+    corrected = waveforms + mean
+    axes = noise_axes(residuals - mean) / np.sqrt(len(residuals))
+    draws = standard_draws()[:, : len(axes)] @ axes
+    levels = np.array([measure(corrected + draw).mean() for draw in draws])
+    return float(np.sqrt(np.mean((levels - measure(corrected).mean()) ** 2)))

@@ -5,7 +5,7 @@ and times, so they are more precise, but they assume what an effect looks like. 
 stands as far as the plain one does not contradict it, so with little noise the plain one decides.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -35,9 +35,9 @@ class Values:
     plain: Array
     sharp: Array | None = None
     scale_error: float = 0.0  # relative SD of a factor that all effects on the sharp values share
-    # The part of each value that the data does not show and a model supplies. A model errs alike
-    # in all recordings of equal noise, so an effect on this part counts as an error.
-    assumed: Array | None = None
+    # The size of the bias that noise may have given each value. It is alike in all recordings of
+    # equal noise, so an effect on it counts as an error.
+    bias: Array | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class Reconciled:
 
     values: Array  # (n_rows,)
     scale_error: float = 0.0  # see `Values`
-    assumed: Array | None = None  # likewise
+    bias: Array | None = None  # likewise
 
 
 def reconcile(values: Values, regression: Regression, design: Array, columns: Array) -> Reconciled:
@@ -59,16 +59,17 @@ def reconcile(values: Values, regression: Regression, design: Array, columns: Ar
     ``columns`` are the term's positions in the ``design`` (n_rows, n_effects) of the regression.
     """
     if values.sharp is None:
-        return Reconciled(values=values.plain, assumed=values.assumed)
+        return Reconciled(values=values.plain, bias=values.bias)
+    sharp = Reconciled(values=values.sharp, scale_error=values.scale_error, bias=values.bias)
     difference = values.plain - values.sharp
     test = regression.joint_test(columns, difference)
     critical = stats.f.isf(ALPHA, test.df_num, test.df_den)
     if not test.statistic > critical:
-        return Reconciled(values=values.sharp, scale_error=values.scale_error)
+        return sharp
     share = 1 - critical / test.statistic
-    bias = design[:, columns] @ regression.effects(difference).estimates[columns]
-    moved = values.sharp + share * bias + np.sqrt(share) * (difference - bias)
-    return Reconciled(values=moved, scale_error=(1 - share) * values.scale_error)
+    gap = design[:, columns] @ regression.effects(difference).estimates[columns]
+    moved = values.sharp + share * gap + np.sqrt(share) * (difference - gap)
+    return replace(sharp, values=moved, scale_error=(1 - share) * values.scale_error)
 
 
 def calibrate(
