@@ -13,7 +13,7 @@ from .._core.bases import rebase
 from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
 from .._core.gmm.published import fit_published
 from .._core.linear.channelwise import Channelwise, Prior, Split
-from .._core.linear.shift import MovingPeak
+from .._core.linear.moving_peak import MovingPeak
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._io.recording import read
 from .._messages import reporting
@@ -114,7 +114,7 @@ class GMMNoise(Estimator):
                 np.nan,
             )
         for peak in model.moving.values():
-            own = peak.waveforms if found and peak is found[1] else peak.kinds[:1] @ peak.waveforms
+            own = peak.waveforms if found and peak is found[1] else peak.mean_wave[None]
             waves = waves + np.multiply.outer(peak.coupling, own)
         return frame.scales[:, None, None] * frame.grid.resample(
             rebase(waves, frame.grid_baseline), frame.native
@@ -124,7 +124,7 @@ class GMMNoise(Estimator):
     def shares_(self) -> Array:
         """The share of the fitted trials in each kind, shape (n_channels, n_kinds)."""
         if found := self._moving_kinds():
-            return np.tile(found[1].kinds[0], (len(self.ch_names_), 1))
+            return np.tile(found[1].mixture.shares, (len(self.ch_names_), 1))
         return stack([m.shares[..., None] for _, m in self._mixtures()], 0.0)[..., 0]
 
     def _channelwise(self) -> Channelwise:
@@ -139,9 +139,7 @@ class GMMNoise(Estimator):
 
     def _moving_kinds(self) -> tuple[int, MovingPeak] | None:
         """Give the moving peak that is early or late in kinds, which then serve all channels."""
-        return next(
-            (x for x in self._channelwise().moving.items() if x[1].kinds.shape[1] > 1), None
-        )
+        return next((x for x in self._channelwise().moving.items() if len(x[1].mixture) > 1), None)
 
     def _split(self) -> Split:
         return partial(

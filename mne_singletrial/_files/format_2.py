@@ -65,12 +65,22 @@ def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: An
     return schema.make("pooled fit", fit=fit, results=results)
 
 
+def from_rows(kind: str, rows: Any) -> Any:
+    """Make a record that format 2 held as one array, with a row for each field."""
+    return schema.make(kind, **dict(zip(schema.KINDS[kind].attributes, rows, strict=True)))
+
+
 def make(kind: str, /, **items: Any) -> Any:
     """Make one of the package's records from its fields in format 2."""
     if kind == "peak":  # `pooled_fit` completes it
         return SimpleNamespace(**items)
     if kind == "pooled fit":
         return pooled_fit(**items)
+    if kind == "moving peak":
+        items["kinds"] = from_rows("peak kinds", items["kinds"])
+    if kind == "walk":
+        items["rates"] = from_rows("trend rates", items["rates"])
+        items["state"] = from_rows("trend state", items["state"])
     if kind == "peak readout":
         items |= {"carried": items["members"]}
     if kind == "source prior":  # a design of no columns

@@ -225,8 +225,13 @@ KINDS = {
     ),
     "moving peak": Kind(
         "A peak that jitters by more than its width",
-        "_core.linear.shift.MovingPeak",
-        "channel_weights=row coupling delays waves remainder=rest noise power kinds",
+        "_core.linear.moving_peak.MovingPeak",
+        "channel_weights=row coupling delays waves remainder noise power kinds=mixture",
+    ),
+    "peak kinds": Kind(
+        "The distribution of its delay and gain",
+        "_core.linear.moving_peak.PeakKinds",
+        "shares delays jitters gains gain_sds",
     ),
     "subspace": Kind(
         "A mean, and axes of variation",
@@ -236,11 +241,17 @@ KINDS = {
     "walk": Kind(
         "A drift over trials",
         "_core.kalman.adaptive.Walk",
-        "scatter axes filters rates state run_length=unit smooth habituation position",
+        "scatter axes filters rates state run_length smooth habituation position",
+    ),
+    "trend rates": Kind("How fast it drifts", "_core.kalman.trend.TrendRates", "level slope"),
+    "trend state": Kind(
+        "Its level and slope before the next trial",
+        "_core.kalman.trend.TrendState",
+        "level slope level_variance slope_variance covariance",
     ),
     "habituation": Kind(
         "What fades over the first trials",
-        "_core.kalman.adaptive.Habituation",
+        "_core.kalman.habituation.Habituation",
         "size variance time_constant elapsed",
     ),
     "mixture": Kind(
@@ -315,7 +326,7 @@ KINDS = {
     "published walk": Kind(
         "The published Kalman smoother",
         "_core.kalman.published.PublishedWalk",
-        "basis state_noise smoothing smooth centre noise_root=root state",
+        "basis state_noise smoothing smooth centre noise_root state",
     ),
     "published mixture": Kind(
         "Published GMM-noise", "_core.gmm.published.PublishedMixture", "mixtures"

@@ -13,6 +13,7 @@ import mne_singletrial as mst
 from mne_singletrial._core import bases
 from mne_singletrial._core.kalman import recursions as kalman
 from mne_singletrial._core.kalman.published import PublishedWalk
+from mne_singletrial._core.kalman.trend import TrendRates, TrendState, trend_filter
 from mne_singletrial._core.problem import Trials
 
 
@@ -49,11 +50,10 @@ def test_trend_equals_a_dense_solve(n, seed):
     scores, steps, weights = rng.normal(size=n), rng.exponential(0.2, n), rng.choice([0, 0.5, 2], n)
     early, late = (f.outer(steps.cumsum(), steps.cumsum()) for f in (np.minimum, np.maximum))
     prior = 2 + 3 * early * late + 0.7 * early + 5 * early**2 * (3 * late - early) / 6
-    state = np.array([[0.0], [0], [2], [3], [0]])
-    states = kalman.trend_filter(
-        scores[:, None], weights[:, None], steps, np.array([[0.7], [5]]), state
-    )
-    means, variances = kalman.trend_smoother(*states, steps)
+    start = TrendState(*np.array([[0.0], [0], [2], [3], [0]]))
+    rates = TrendRates(level=np.array([0.7]), slope=np.array([5.0]))
+    trend = trend_filter(scores[:, None], weights[:, None], steps, rates, start)
+    means, variances = trend.smoothed_levels()
     covariance = np.linalg.solve(np.eye(n) + prior * weights, prior)
     assert_close(means[:, 0], covariance @ (weights * scores))
     assert_close(variances[:, 0], np.diag(covariance))

@@ -1,77 +1,112 @@
-"""Adaptive GMM-noise: a mixture over whole-trial waveforms, with the noise integrated."""
+"""Adaptive GMM-noise: a mixture over whole-trial waveforms, with the noise integrated out.
+
+Each channel has its own kinds of trial. They are Gaussians on the axes of its subspace, along which
+the noise is independent and of unit variance. A trial's ``scores`` are its coordinates there, and
+its ``weights`` are its relative noise precision.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import Array
+from ..linear.moving_peak import MovingPeak, PeakKinds
 from ..linear.prior import Posterior, Subspace
-from ..linear.shift import MovingPeak
 from ..noise.background import mix
 from ..problem import Trials
-from ..response.latency import normalise
+from ..response.latency import Likelihood, normalise
 
 N_AXES = 4  # kinds are looked for along the leading axes of the subspace
+MAX_KINDS = 5  # that BIC may choose
+TRIALS_PER_KIND = 5  # the fewest that BIC may choose, on average
+N_SEARCH_STEPS = 40  # of EM, on the leading axes
 N_REFINEMENTS = 3  # of the kinds that are found, on all axes
+N_PEAK_STEPS = 20  # of EM, for the kinds of a moving peak
 SCALES = np.geomspace(1 / 64, 4, 9)  # of the variance within one kind, relative to that within all
 
 
-@dataclass(frozen=True)
-class Kinds:
-    """Gaussians with one full covariance, seen in noise of unit variance."""
+@dataclass(frozen=True, kw_only=True)
+class TiedMixture:
+    """Gaussians with one full covariance, seen in noise of unit variance. It finds the kinds."""
 
     shares: Array  # (n_channels, n_kinds); 0 for a kind that a channel does not use
     means: Array  # (n_channels, n_kinds, n_axes), after rotation
     rotation: Array  # (n_channels, n_axes, n_axes), makes the covariance diagonal
     variances: Array  # (n_channels, n_axes), of the signal within a kind
 
-    def memberships(self, scores: Array) -> tuple[Array, Array]:
-        """Posteriors (n_channels, n_kinds, n_trials), and each channel's log likelihood."""
+    @classmethod
+    def m_step(cls, scores: Array, memberships: Array) -> "TiedMixture":
+        """Maximise the expected likelihood, with no variance below that of the noise."""
+        n_trials = scores.shape[1]
+        counts = memberships.sum(axis=2)
+        sums = memberships @ scores
+        means = sums / np.maximum(counts, 1e-12)[..., None]
+        within = (scores.mT @ scores - means.mT @ sums) / n_trials
+        total_variances, rotation = np.linalg.eigh(within)
+        return cls(
+            shares=counts / n_trials,
+            means=means @ rotation,
+            rotation=rotation,
+            variances=np.maximum(total_variances - 1, 0),
+        )
+
+    def e_step(self, scores: Array) -> tuple[Array, Array]:
+        """Return memberships (n_channels, n_kinds, n_trials), and each channel's log likelihood."""
         scores = scores @ self.rotation
         precision = 1 / (1 + self.variances[:, None])
-        scaled = (precision * scores).swapaxes(1, 2)
-        log_joint = self.means @ scaled - self.means**2 @ precision.swapaxes(1, 2) / 2
-        log_shares = np.log(
-            self.shares, out=np.full_like(self.shares, -np.inf), where=self.shares > 0
-        )
+        scaled = (precision * scores).mT
+        log_shares = np.full_like(self.shares, -np.inf)
+        np.log(self.shares, out=log_shares, where=self.shares > 0)
+        log_joint = self.means @ scaled - self.means**2 @ precision.mT / 2
         memberships, log_marginal = normalise(log_joint + log_shares[..., None], axis=1)
-        misfit = (scaled * scores.swapaxes(1, 2)).sum(axis=(1, 2))
-        log_det = scores.shape[1] * np.log1p(self.variances).sum(axis=1)
-        return memberships, log_marginal.sum(axis=(1, 2)) - (misfit + log_det) / 2
+        # The terms that all kinds share.
+        squares = (scaled * scores.mT).sum(axis=(1, 2))
+        log_determinant = scores.shape[1] * np.log1p(self.variances).sum(axis=1)
+        return memberships, log_marginal.sum(axis=(1, 2)) - (squares + log_determinant) / 2
 
 
-def update_kinds(scores: Array, memberships: Array) -> Kinds:
-    """Maximise the expected likelihood, with no variance below that of the noise."""
-    counts = memberships.sum(axis=2)
-    sums = memberships @ scores
-    means = sums / np.maximum(counts, 1e-12)[..., None]
-    within = (scores.swapaxes(1, 2) @ scores - means.swapaxes(1, 2) @ sums) / scores.shape[1]
-    values, rotation = np.linalg.eigh(within)
-    return Kinds(counts / scores.shape[1], means @ rotation, rotation, np.maximum(values - 1, 0))
+def find_kinds(scores: Array, n_kinds: int) -> tuple[Array, Array]:
+    """Fit ``n_kinds`` by EM from equal slices along each of the two leading axes; keep the better.
 
-
-def expectation_maximisation(
-    scores: Array, memberships: Array, n_iter: int = 40
-) -> tuple[Array, Array]:
-    """Improve the memberships; also give each channel's final log likelihood."""
-    for _ in range(n_iter):
-        memberships, likelihood = update_kinds(scores, memberships).memberships(scores)
-    return memberships, likelihood
-
-
-def split_kinds(scores: Array, n_kinds: int, most: int) -> tuple[Array, Array]:
-    """Fit ``n_kinds`` from equal slices along each of the two leading axes; keep the better."""
+    Returns the memberships (n_channels, n_kinds, n_trials), and each channel's log likelihood less
+    the penalty of BIC.
+    """
     n_channels, n_trials, n_axes = scores.shape
     # Orienting by skew makes the slices independent of the axes' arbitrary signs.
-    leading = (scores * np.sign((scores**3).sum(axis=1, keepdims=True)))[..., :2]
-    ranks = leading.transpose(2, 0, 1).argsort(axis=-1).argsort(axis=-1).reshape(-1, 1, n_trials)
-    start = (ranks * n_kinds // n_trials == np.arange(n_kinds)[:, None]).astype(float)
-    memberships, likelihood = expectation_maximisation(
-        np.concatenate([scores, scores]), start, 40 if n_kinds > 1 else 1
-    )
-    best = likelihood.reshape(2, -1).argmax(axis=0) * n_channels + np.arange(n_channels)
-    bic = likelihood[best] - n_kinds * (n_axes + 1) * np.log(n_trials) / 2
-    return np.pad(memberships[best], ((0, 0), (0, most - n_kinds), (0, 0))), bic
+    leading = scores[..., :2]
+    leading = leading * np.sign((leading**3).sum(axis=1, keepdims=True))
+    ranks = leading.transpose(2, 0, 1).argsort(axis=-1).argsort(axis=-1)
+    slices = ranks.reshape(-1, 1, n_trials) * n_kinds // n_trials
+    memberships = (slices == np.arange(n_kinds)[:, None]).astype(float)
+
+    # The two starts run side by side, as if they were further channels.
+    twice = np.concatenate([scores, scores])
+    for _ in range(N_SEARCH_STEPS if n_kinds > 1 else 1):
+        memberships, log_likelihood = TiedMixture.m_step(twice, memberships).e_step(twice)
+    better_start = log_likelihood.reshape(2, -1).argmax(axis=0)
+    best = better_start * n_channels + np.arange(n_channels)
+    penalty = n_kinds * (n_axes + 1) * np.log(n_trials) / 2
+    return memberships[best], log_likelihood[best] - penalty
+
+
+def choose_kinds(scores: Array) -> Array:
+    """Add kinds to each channel for as long as its BIC improves, and return their memberships."""
+    n_channels, n_trials, _ = scores.shape
+    max_kinds = min(MAX_KINDS, n_trials // TRIALS_PER_KIND)
+    memberships = np.zeros((n_channels, max(max_kinds, 1), n_trials))
+    memberships[:, :1], best_bic = find_kinds(scores, 1)
+    growing = np.arange(n_channels)
+    for n_kinds in range(2, max_kinds + 1):
+        candidates, bic = find_kinds(scores[growing], n_kinds)
+        is_better = bic > best_bic[growing]
+        improved = growing[is_better]
+        memberships[improved, :n_kinds] = candidates[is_better]
+        best_bic[improved] = bic[is_better]
+        if n_kinds > 2:  # three kinds in a row can hide from two, so three are always tried
+            growing = improved
+        if not len(growing):
+            break
+    return memberships
 
 
 @dataclass(frozen=True)
@@ -94,122 +129,146 @@ class Mixture:
         return (self.shares[:, None] @ self.waveforms)[:, 0]
 
     def memberships(self, scores: Array, weights: Array) -> Array:
-        """Give the probability of each kind, shape (n_channels, n_kinds, n_trials)."""
-        log_joint = log_density(scores[:, None] - self.means[:, :, None], self.variances, weights)
-        return (
-            normalise(log_joint + np.log(self.shares + 1e-300)[..., None], axis=1)[0]
-            * (self.shares > 0)[..., None]
-        )
+        """Return the probability of each kind, shape (n_channels, n_kinds, n_trials)."""
+        return kind_probabilities(scores, weights, self.shares, self.means, self.variances)
 
     def posterior(self, trials: Trials) -> Posterior:
-        """Shrink each trial toward its kinds, and match the moments of the result."""
+        """Shrink each trial toward each kind, and match the moments of the resulting mixture."""
         scores, weights = self.subspace.project(trials)
-        plain, several = self.subspace.shrink(scores, weights), self.shares[:, 0] < 1
-        own = Mixture(
-            self.subspace, self.shares[several], self.means[several], self.variances[several]
-        )
-        scores, weights = scores[several], weights[several]
-        memberships, means = own.memberships(scores, weights)[..., None], own.means[:, :, None]
-        variances = own.variances[:, :, None] / (1 + weights[:, None] * own.variances[:, :, None])
-        means = means + variances * weights[:, None] * (scores[:, None] - means)
-        plain.scores[several] = mean = (memberships * means).sum(axis=1)
-        plain.variances[several] = (memberships * (variances + (means - mean[:, None]) ** 2)).sum(
-            axis=1
-        )
-        return plain
+        posterior = self.subspace.shrink(scores, weights)  # it stands for channels with one kind
+        mixed = self.shares[:, 0] < 1
+        scores, weights = scores[mixed], weights[mixed]
+        means, variances = self.means[mixed], self.variances[mixed]
+        memberships = kind_probabilities(scores, weights, self.shares[mixed], means, variances)
+
+        # From here on, arrays broadcast to (n_channels, n_kinds, n_trials, n_axes).
+        memberships = memberships[..., None]
+        scores, weights = scores[:, None], weights[:, None]
+        means, variances = means[:, :, None], variances[:, :, None]
+        kind_variances = variances / (1 + weights * variances)
+        kind_means = means + kind_variances * weights * (scores - means)
+        mean = (memberships * kind_means).sum(axis=1)
+        between = (kind_means - mean[:, None]) ** 2
+        posterior.scores[mixed] = mean
+        posterior.variances[mixed] = (memberships * (kind_variances + between)).sum(axis=1)
+        return posterior
 
 
 def log_density(errors: Array, variances: Array, weights: Array) -> Array:
-    """Give that of ``errors`` (n_channels, n_kinds, n_trials, n_axes), up to a constant."""
+    """Return the log density (n_channels, n_kinds, n_trials) under each kind, up to a constant.
+
+    ``errors`` (n_channels, n_kinds, n_trials, n_axes) are the scores less each kind's mean.
+    """
     total = 1 + weights[:, None] * variances[:, :, None]
     return -(weights[:, None] * errors**2 / total + np.log(total)).sum(axis=-1) / 2
 
 
+def kind_probabilities(
+    scores: Array, weights: Array, shares: Array, means: Array, variances: Array
+) -> Array:
+    """Return the memberships (n_channels, n_kinds, n_trials) under the fields of a `Mixture`."""
+    log_likelihood = log_density(scores[:, None] - means[:, :, None], variances, weights)
+    memberships, _ = normalise(log_likelihood + np.log(shares + 1e-300)[..., None], axis=1)
+    return np.where(shares[..., None] > 0, memberships, 0.0)
+
+
 def describe_kinds(
-    scores: Array, weights: Array, memberships: Array, prior: Array
+    scores: Array, weights: Array, memberships: Array, overall_variances: Array
 ) -> tuple[Array, Array]:
-    """Give each kind's mean and variances on all axes, of overall variance ``prior``.
+    """Return each kind's means and variances on all axes, both (n_channels, n_kinds, n_axes).
 
-    Each kind scales the common variances: trials without a response, for one, hardly vary.
+    ``overall_variances`` (n_channels, n_axes) are the signal's over all trials. They are the prior
+    variances of the means, and bound the variances that are pooled over kinds.
     """
+    n_trials = scores.shape[1]
     counts = memberships @ weights
-    means = memberships @ (weights * scores) / (counts + 1 / prior[:, None])
-    errors, share = scores[:, None] - means[:, :, None], memberships[..., None] * weights[:, None]
-    within = ((share * errors**2).sum(axis=(1, 2)) - scores.shape[1]) / counts.sum(axis=1)
+    means = memberships @ (weights * scores) / (counts + 1 / overall_variances[:, None])
+    errors = scores[:, None] - means[:, :, None]
+    squares = (memberships[..., None] * weights[:, None] * errors**2).sum(axis=(1, 2))
+    pooled = (squares - n_trials) / counts.sum(axis=1)  # the noise adds 1 in each trial
     # The variance within a kind is not known to be below its sampling error.
-    within = np.minimum(np.maximum(within, np.sqrt(2 / scores.shape[1])), prior)[:, None]
-    log_weight = np.array(
-        [np.vecdot(memberships, log_density(errors, x * within, weights)) for x in SCALES]
-    )
-    return means, within * np.tensordot(SCALES, normalise(log_weight, axis=0)[0], 1)[..., None]
+    pooled = np.maximum(pooled, np.sqrt(2 / n_trials))
+    pooled = np.minimum(pooled, overall_variances)[:, None]
+
+    # Each kind scales the pooled variances: trials without a response, for one, hardly vary.
+    log_likelihoods = [
+        np.vecdot(memberships, log_density(errors, scale * pooled, weights)) for scale in SCALES
+    ]
+    scale_posterior, _ = normalise(np.array(log_likelihoods), axis=0)
+    scales = np.tensordot(SCALES, scale_posterior, 1)
+    return means, pooled * scales[..., None]
 
 
-def fit_mixture(
-    model: Subspace, trials: Trials, n_kinds: int | None = None, most: int = 5
-) -> Mixture:
-    """Fit ``n_kinds``, or add kinds to each channel for as long as its BIC improves."""
-    all_scores, weights = model.project(trials)
+def fit_mixture(model: Subspace, trials: Trials, n_kinds: int | None = None) -> Mixture:
+    """Fit ``n_kinds`` to each channel of ``model``, or as many as BIC chooses; commonest first."""
+    scores, weights = model.project(trials)
     # A loud trial is brought to the usual spread, or it would make a kind of its own.
-    leading = model.variances[:, :N_AXES]
-    scores = all_scores[..., :N_AXES] * np.sqrt(
-        (1 + leading[:, None]) / (1 / weights + leading[:, None])
-    )
-    n_channels, n_trials, _ = scores.shape
-    most = n_kinds or min(most, n_trials // 5)
-    memberships, bic = split_kinds(scores, n_kinds or 1, most)
-    growing = np.arange(n_channels)
-    for size in range((n_kinds or 1) + 1, most + 1):
-        candidate, score = split_kinds(scores[growing], size, most)
-        better = score > bic[growing]
-        memberships[growing[better]], bic[growing[better]] = candidate[better], score[better]
-        growing = growing[better | (size == 2)]  # three kinds in a row can hide from two
-        if not len(growing):
-            break
-    memberships = np.take_along_axis(
-        memberships, np.argsort(-memberships.sum(axis=2))[..., None], axis=1
-    )
+    signal = model.variances[:, None, :N_AXES]
+    leading = scores[..., :N_AXES] * np.sqrt((1 + signal) / (1 / weights + signal))
+    memberships = find_kinds(leading, n_kinds)[0] if n_kinds else choose_kinds(leading)
+    commonest_first = np.argsort(-memberships.sum(axis=2))
+    memberships = np.take_along_axis(memberships, commonest_first[..., None], axis=1)
     memberships = memberships[:, memberships.any(axis=(0, 2))]
+
     # With one kind, a channel keeps the subspace's own prior.
     shares = memberships.mean(axis=2)
     shares /= shares.sum(axis=1, keepdims=True)
     means = np.zeros((*shares.shape, model.variances.shape[1]))
-    variances, several = means + model.variances[:, None], shares[:, 0] < 1
-    memberships, seen = memberships[several], (all_scores[several], weights[several])
+    variances = means + model.variances[:, None]
+    mixed = shares[:, 0] < 1
+    scores, weights, memberships = scores[mixed], weights[mixed], memberships[mixed]
     for _ in range(N_REFINEMENTS):
-        means[several], variances[several] = describe_kinds(
-            *seen, memberships, model.variances[several]
-        )
-        memberships = Mixture(
-            model, shares[several], means[several], variances[several]
-        ).memberships(*seen)
-        shares[several] = memberships.mean(axis=2)
+        kinds = describe_kinds(scores, weights, memberships, model.variances[mixed])
+        means[mixed], variances[mixed] = kinds
+        memberships = kind_probabilities(scores, weights, shares[mixed], *kinds)
+        shares[mixed] = memberships.mean(axis=2)
     return Mixture(model, shares, means, variances)
 
 
-def split_moving(
-    peak: MovingPeak, trials: Trials, n_kinds: int | None = None, most: int = 5
-) -> MovingPeak:
-    """Give a moving peak ``n_kinds``, or BIC's choice: early and late, or small and large."""
+@dataclass(frozen=True)
+class ScoredPeak:
+    """A moving peak, and its log likelihood less the penalty of BIC."""
+
+    peak: MovingPeak
+    bic: float
+
+
+def fit_peak_kinds(peak: MovingPeak, likelihood: Likelihood, start: PeakKinds) -> ScoredPeak:
+    """Fit the mixture of a moving peak by EM from ``start``, and put the commonest kind first."""
+    peak = replace(peak, mixture=start)
+    for _ in range(N_PEAK_STEPS):
+        posterior = peak.posterior(likelihood)
+        peak = peak.update_kinds(posterior)
+    n_parameters = len(vars(start)) * len(start)
+    penalty = n_parameters * np.log(len(likelihood.score)) / 2
+    mixture = peak.mixture.pick(np.argsort(-peak.mixture.shares))
+    return ScoredPeak(replace(peak, mixture=mixture), posterior.log_evidence.sum() - penalty)
+
+
+def split_moving(peak: MovingPeak, trials: Trials, n_kinds: int | None = None) -> MovingPeak:
+    """Split the one kind of a moving peak into ``n_kinds``, or into as many as BIC chooses."""
     likelihood = peak.likelihood(mix(peak.row, trials.data))
-    posterior, (_, centre, jitter, gain, sd) = peak.posterior(likelihood), peak.kinds[:, 0]
-    delays, gains = posterior.moments(peak.delays)[0], posterior.moments(posterior.gain)[0]
+    posterior = peak.posterior(likelihood)
+    delays, _ = posterior.moments(peak.delays)
+    gains, _ = posterior.moments(posterior.gain)
 
-    def fit(size: int, by_delay: bool) -> tuple[float, MovingPeak]:
-        centres = np.quantile(delays if by_delay else gains, (np.arange(size) + 0.5) / size)
-        start = (
-            (centres, jitter / size, gain, sd) if by_delay else (centre, jitter, centres, sd / size)
-        )
-        kinds = np.array(np.broadcast_arrays(1 / size, *start))
-        model = replace(peak, kinds=kinds)
-        for _ in range(20):
-            model = model.update_kinds(posterior := model.posterior(likelihood))
-        bic = posterior.log_evidence.sum() - kinds.size * np.log(len(delays)) / 2
-        return bic, replace(model, kinds=model.kinds[:, np.argsort(-model.kinds[0])])
+    def split(count: int) -> ScoredPeak:
+        """Start from early and late kinds, and from small and large ones; keep the better."""
+        quantiles = (np.arange(count) + 0.5) / count
+        copies = peak.mixture.pick(np.zeros(count, int))
+        copies = replace(copies, shares=np.full(count, 1 / count))
+        starts = [
+            replace(copies, delays=np.quantile(delays, quantiles), jitters=copies.jitters / count),
+            replace(copies, gains=np.quantile(gains, quantiles), gain_sds=copies.gain_sds / count),
+        ]
+        fits = [fit_peak_kinds(peak, likelihood, start) for start in starts]
+        return max(fits, key=lambda fit: fit.bic)
 
-    sizes = [n_kinds] if n_kinds else range(1, min(most, len(delays) // 5) + 1)
-    fits: list[tuple[float, MovingPeak]] = []
-    for size in sizes:
-        fits.append(max((fit(size, x) for x in (True, False)), key=lambda x: x[0]))
-        if size > 2 and len(fits) > 1 and fits[-1][0] < fits[-2][0]:  # three can hide from two
+    if n_kinds:
+        return split(n_kinds).peak
+    fits = [split(1)]
+    for count in range(2, min(MAX_KINDS, len(delays) // TRIALS_PER_KIND) + 1):
+        fits.append(split(count))
+        if count > 2 and fits[-1].bic < fits[-2].bic:  # three kinds can hide from two
             break
-    return max(fits, key=lambda x: x[0])[1]
+    return max(fits, key=lambda fit: fit.bic).peak

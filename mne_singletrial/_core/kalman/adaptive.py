@@ -1,7 +1,8 @@
 """Adaptive Kalman smoothing: each trial is a slow drift, plus scatter of its own, plus noise.
 
-The drift is a random walk with a trend, along axes on which scatter and noise together are
-independent and of unit variance. Given the drift, the scatter is a subspace estimate.
+The drift is a local linear trend, along axes on which scatter and noise together are independent
+and of unit variance. Given the drift, the scatter is a subspace estimate. Distance is counted in
+runs: the fitted trials span one.
 """
 
 from dataclasses import dataclass, replace
@@ -12,68 +13,40 @@ from scipy import special
 
 from .. import Array
 from ..linear.prior import Posterior, Subspace, learn_weights, principal_axes
-from ..linear.shift import MovingPeak
+from ..linear.moving_peak import MovingPeak
 from ..noise.background import gram
 from ..problem import Trials
 from ..response.average import FWHM
-from .recursions import sort_trials, trend_filter, trend_smoother
+from .habituation import Habituation, fit_habituation
+from .recursions import sort_trials
+from .trend import TrendRates, TrendState, trend_filter
 
-SCATTER = 2 / 3  # the prior chance that a channel's trials differ by more than their drift
-N_AXES = 8  # of the drift
+SCATTER_CHANCE = 2 / 3  # a priori, that a channel's trials differ by more than their drift
+N_AXES = 8  # of the drift; each costs one filter
 N_SLOW = 5  # the slowest cosines over trials, which show the drift's axes
-TIME_CONSTANTS = np.geomspace(1 / 64, 1 / 8, 4)  # of a habituation, in runs
-N_MODES = 30  # those that show how fast it is
+N_MODES = 30  # the cosines over trials that show how fast it drifts
+TYPICAL_DRIFT = 1 / 4  # of a typical change between trials; it only centres a weak prior
+# The rate of a level's walk, and of a slope's, that gives a run unit variance about its mean.
+UNIT_LEVEL_RATE = 6
+UNIT_SLOPE_RATE = 90
+RATE_FACTORS = np.geomspace(1e-3, 30, 9)  # the candidate rates, relative to a first guess
+# A response changes fastest at first, so the first state is left wide open. These variances are
+# added to it, in units of the drift's variance.
+OPEN_LEVEL = 8
+OPEN_SLOPE = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class Habituation:
-    """A share of the mean response that fades faster than a walk can follow.
-
-    Arrays are of shape (n_channels, 1).
-    """
-
-    size: Array  # in the first trial; 0 where none is shown
-    variance: Array  # of that
-    time_constant: Array  # in runs
-    elapsed: float = 0.0  # runs, before the next trial
-
-    def course(self, steps: Array) -> Array:
-        """Give what is left of it after each step, less its mean over a run."""
-        decay = np.exp(-(self.elapsed + steps.cumsum()) / self.time_constant)
-        return (decay - self.time_constant)[..., None]
-
-
-def fit_habituation(model: Subspace, trials: Trials, progress: Array, slow: Array) -> Habituation:
-    """Regress each trial's gain on a decay, beside the ``slow`` cosines, where BIC favours that."""
-    matched = model.noise.solve(model.mean[:, None])[:, 0]
-    gains = np.vecdot(trials.data, matched[:, None]) / (np.vecdot(matched, model.mean)[:, None] + 1)
-    curves = np.exp(-progress / TIME_CONSTANTS[:, None])
-    gains, curves = (x - x.mean(axis=1, keepdims=True) - x @ slow @ slow.T for x in (gains, curves))
-    norms, n_trials = np.vecdot(curves, curves) + 1e-12, len(progress)
-    best = ((gains @ curves.T) ** 2 / norms).argmax(axis=1)
-    size = np.vecdot(gains, curves[best]) / norms[best]
-    variance = (
-        np.var(gains - size[:, None] * curves[best], axis=1, ddof=slow.shape[1] + 2) / norms[best]
-    )
-    shown = size > np.sqrt(2 * np.log(n_trials) * variance)
-    return Habituation(
-        size=np.c_[shown * size],
-        variance=np.c_[shown * variance],
-        time_constant=np.c_[TIME_CONSTANTS[best]],
-    )
-
-
-@dataclass(frozen=True)
 class Walk:
     """Drift along learned axes, and scatter about it."""
 
     scatter: Subspace
-    axes: Array  # (n_channels, n_axes, n_times)
-    filters: Array  # like axes; they give a trial's coordinates
-    rates: Array  # (2, n_channels, n_axes), see `trend_filter`
-    state: Array  # (5, n_channels, n_axes), before the first trial
-    unit: float  # of distance: the fitted run's length
-    smooth: bool
+    axes: Array  # (n_channels, n_axes, n_times), of the drift
+    filters: Array  # like axes; they give a trial's coordinates on them
+    rates: TrendRates  # of shape (n_channels, n_axes)
+    state: TrendState  # of that shape, before the first trial
+    run_length: float  # of the fitted trials, in the unit of `Trials.positions`
+    smooth: bool  # False filters: no trial draws on a later one
     habituation: Habituation
     position: float | None = None  # of the state; None is that of the first trial
 
@@ -83,157 +56,239 @@ class Walk:
         return self.scatter.mean
 
     def posterior(self, trials: Trials) -> Posterior:
-        """Track the drift, and add what each trial shows of its own scatter."""
-        scatter = self.scatter
-        fading = self.habituation
+        """Track the drift, and add what each trial shows of its own scatter.
+
+        The posterior's axes are those of the scatter, those of the drift, and the mean response,
+        along which trials habituate.
+        """
+        scatter, habituation = self.scatter, self.habituation
+        mean = scatter.mean[:, None]
         order, steps = sort_trials(trials, self.position)
-        steps, mean = np.minimum(steps / self.unit, 1), scatter.mean[:, None]
-        course = fading.course(steps)[:, np.argsort(order)] * np.ones((len(mean), 1, 1))
-        extra = fading.size[..., None] * course
-        rest = replace(trials, data=trials.data - extra * mean) if extra.any() else trials
-        (seen, weights), filters = scatter.project(rest), self.filters.mT
-        drift = (rest.data @ filters - mean @ filters).swapaxes(0, 1)
-        used = (weights * trials.clean[:, None]).swapaxes(0, 1)
-        predicted, filtered = trend_filter(drift[order], used[order], steps, self.rates, self.state)
-        last = float(trials.positions.max())
-        state = (
-            trend_smoother(predicted, filtered, steps)
-            if self.smooth
-            else (filtered[:, 0], filtered[:, 2])
+        steps = np.minimum(steps / self.run_length, 1)
+        unsort = np.argsort(order)
+
+        # The habituation is known from the fit, and is taken out first.
+        course = habituation.course(steps)[:, unsort]
+        course = np.broadcast_to(course, (len(mean), len(steps), 1))
+        extra_gains = habituation.size[..., None] * course
+        extra_variances = habituation.variance[..., None] * course**2
+        steady = trials
+        if extra_gains.any():
+            steady = replace(trials, data=trials.data - extra_gains * mean)
+
+        # The drift. Its filter has trials on the first axis, in their order.
+        coordinates, weights = scatter.project(steady)
+        observations = steady.data @ self.filters.mT - mean @ self.filters.mT
+        precisions = weights * trials.clean[:, None]
+        trend = trend_filter(
+            observations.swapaxes(0, 1)[order],
+            precisions.swapaxes(0, 1)[order],
+            steps,
+            self.rates,
+            self.state,
         )
-        means, variances = (x[np.argsort(order)].swapaxes(0, 1) for x in state)
-        overlap = self.axes @ scatter.noise.solve(scatter.axes).swapaxes(1, 2)
-        prior = scatter.variances[:, None] * self.power(means, variances)
-        posterior_variance = prior / (1 + weights * prior)
-        # An error of the drift is partly made up for by the scatter's estimate.
-        taken = overlap * (scatter.variances / (1 + scatter.variances))[:, None]
-        scores = posterior_variance * weights * (seen - means @ overlap) + means @ taken
-        axes = np.concatenate([scatter.axes, self.axes - taken @ scatter.axes, mean], axis=1)
-        errors = np.concatenate(
-            [posterior_variance, variances, fading.variance[..., None] * course**2], axis=2
+        drift, drift_variances = trend.smoothed_levels() if self.smooth else trend.filtered_levels()
+        drift = drift[unsort].swapaxes(0, 1)
+        drift_variances = drift_variances[unsort].swapaxes(0, 1)
+
+        # The scatter, given the drift.
+        overlap = self.axes @ scatter.noise.solve(scatter.axes).mT
+        prior = scatter.variances[:, None] * self.scatter_factors(drift, drift_variances)
+        scatter_variances = prior / (1 + weights * prior)
+        scatter_scores = scatter_variances * weights * (coordinates - drift @ overlap)
+        # The scatter's estimate makes up for part of any error of the drift. Moving that part from
+        # the drift's axes to the scatter's scores leaves the two errors independent.
+        absorbed = overlap * (scatter.variances / (1 + scatter.variances))[:, None]
+        scatter_scores += drift @ absorbed
+        drift_axes = self.axes - absorbed @ scatter.axes
+
+        scores = np.concatenate([scatter_scores, drift, extra_gains], axis=2)
+        variances = np.concatenate([scatter_variances, drift_variances, extra_variances], axis=2)
+        slow_variances = (scores**2 + variances)[..., scatter.axes.shape[1] :].mean(axis=1)
+        successor = replace(
+            self,
+            state=trend.last,
+            smooth=False,
+            habituation=replace(habituation, elapsed=habituation.elapsed + float(steps.sum())),
+            position=float(trials.positions.max()),
         )
-        scores = np.concatenate([scores, means, extra], axis=2)
-        drifts = (scores**2 + errors)[..., scatter.axes.shape[1] :].mean(axis=1)
-        fading = replace(fading, elapsed=fading.elapsed + float(steps.sum()))
         return Posterior(
             mean=scatter.mean,
             mean_error=scatter.mean_error,
-            axes=axes,
+            axes=np.concatenate([scatter.axes, drift_axes, mean], axis=1),
             scores=scores,
-            variances=errors,
-            prior=np.c_[scatter.variances, drifts],
+            variances=variances,
+            prior=np.c_[scatter.variances, slow_variances],
             weights=weights,
             order=order if self.smooth else None,
-            successor=replace(
-                self, state=filtered[-1].copy(), smooth=False, habituation=fading, position=last
-            ),
-            alone=partial(self.independent, trials, drifts),
+            successor=successor,
+            alone=partial(self.independent, trials, slow_variances),
         )
 
-    def independent(self, trials: Trials, drifts: Array) -> Posterior:
-        """Give the posterior in which a drift and a habituation of these variances are scatter."""
+    def independent(self, trials: Trials, slow_variances: Array) -> Posterior:
+        """Return the posterior that takes drift and habituation for scatter of the same variance.
+
+        ``slow_variances`` (n_channels, n_axes + 1) holds the variance over trials along each axis
+        of the drift, and then that of the habituation.
+        """
         scatter = self.scatter
         directions = np.concatenate([scatter.axes, self.axes, scatter.mean[:, None]], axis=1)
         overlap = directions @ scatter.noise.solve(directions).mT
-        axes, variances = principal_axes(directions, overlap, np.c_[scatter.variances, drifts])
-        size = scatter.axes.shape[1]  # the others lie in the span of these
-        return replace(scatter, axes=axes[:, :size], variances=variances[:, :size]).posterior(
-            trials
-        )
+        weights = np.c_[scatter.variances, slow_variances]
+        axes, variances = principal_axes(directions, overlap, weights)
+        rank = scatter.axes.shape[1]  # the added directions lie in the span of the scatter's axes
+        model = replace(scatter, axes=axes[:, :rank], variances=variances[:, :rank])
+        return model.posterior(trials)
 
-    def power(self, means: Array, variances: Array) -> Array:
-        """Give the scatter's variance in each trial, relative to that around the mean.
+    def scatter_factors(self, drift: Array, drift_variances: Array) -> Array:
+        """Return each trial's factor on the scatter's variance, shape (n_channels, n_trials, 1).
 
-        The same jitter changes a large response more, so it grows with the drifted response's
-        square. A faded response is not taken to be steadier.
+        The same jitter changes a large response more, so the factor is the expected squared gain
+        of the drifted response. It is at least 1: a faded response is not taken to be steadier.
         """
         mean = self.scatter.mean[:, None]
-        matched = self.scatter.noise.solve(mean).swapaxes(1, 2)
-        along = self.axes @ matched / (mean @ matched + 1)
-        return np.maximum((1 + means @ along) ** 2 + variances @ along**2, 1)
+        matched = self.scatter.noise.solve(mean).mT
+        gain_per_axis = self.axes @ matched / (mean @ matched + 1)
+        gains = 1 + drift @ gain_per_axis
+        return np.maximum(gains**2 + drift_variances @ gain_per_axis**2, 1)
 
 
 def scatter_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
-    """Learn the scatter's weights, and scale them by the chance that there is any."""
+    """Return the variances of `learn_weights`, times the chance that there is any scatter."""
     weights = learn_weights(overlap, moments, n_trials)
     total = np.eye(weights.shape[1]) + overlap * weights[:, None]
-    gain = np.trace(np.linalg.solve(total, moments * weights[:, None]), axis1=1, axis2=2)
-    log_odds = n_trials / 2 * (gain - np.linalg.slogdet(total)[1]) + special.logit(SCATTER)
-    return weights * special.expit(log_odds)[:, None] + 1e-9
+    explained = np.trace(np.linalg.solve(total, moments * weights[:, None]), axis1=1, axis2=2)
+    log_bayes_factor = n_trials / 2 * (explained - np.linalg.slogdet(total).logabsdet)
+    chance = special.expit(log_bayes_factor + special.logit(SCATTER_CHANCE))
+    return weights * chance[:, None] + 1e-9
 
 
-def fit_rates(modes: Array, variances: Array, n_trials: int) -> Array:
-    """Give the rates (2, n_channels, n_axes) that suit the drift's cosines over trials.
+def fit_rates(modes: Array, variances: Array, n_trials: int) -> TrendRates:
+    """Return the rates that suit the drift's spectrum over trials.
 
-    ``modes`` (n_channels, n_modes, n_axes) holds their coefficients, in unit noise, and
-    ``variances`` is a first guess of the drift's variance. Candidates are averaged by their
-    likelihood, which is steadier than the best one alone.
+    The log rates of a grid of candidates are averaged under their posterior, which is steadier
+    than the best candidate alone.
+
+    Parameters
+    ----------
+    modes : ndarray, shape (n_channels, n_modes, n_axes)
+        The coefficients of the slowest cosines over trials, in noise of unit variance.
+    variances : ndarray, shape (n_channels, n_axes)
+        A first guess of the drift's variance.
+    n_trials : int
+        The number of trials in the run.
     """
-    order = np.pi * np.arange(1, modes.shape[1] + 1)[:, None]
-    # A walk's variance about its mean is a sixth of its rate, and a trend's about a ninetieth.
-    factors = np.log(np.geomspace(1e-3, 30, 9))
-    level, slope = (x.reshape(-1, 1, 1) for x in np.meshgrid(factors, factors))
-    rates = np.array([6 * np.exp(level), 90 * np.exp(slope)]) * variances
-    power = 1 + n_trials * (rates[0][:, :, None] / order**2 + rates[1][:, :, None] / order**4)
-    log_weight = -(np.log(power) + modes**2 / power).sum(axis=2) / 2
-    log_weight -= np.log1p(np.logaddexp(level, slope) ** 2 / 2)
-    weight = np.exp(log_weight - log_weight.max(axis=0))
-    return np.exp((weight * np.log(rates)).sum(axis=1) / weight.sum(axis=0))
+    log_level, log_slope = np.meshgrid(np.log(RATE_FACTORS), np.log(RATE_FACTORS))
+    log_level = log_level.reshape(-1, 1, 1)
+    log_slope = log_slope.reshape(-1, 1, 1)
+    level_rates = UNIT_LEVEL_RATE * np.exp(log_level) * variances
+    slope_rates = UNIT_SLOPE_RATE * np.exp(log_slope) * variances
+
+    omega = np.pi * np.arange(1, modes.shape[1] + 1)[:, None]
+    spectrum = level_rates[:, :, None] / omega**2 + slope_rates[:, :, None] / omega**4
+    power = 1 + n_trials * spectrum
+    log_likelihood = -(np.log(power) + modes**2 / power).sum(axis=2) / 2
+    # A Cauchy prior on the log of the total variance, centred on the first guess.
+    log_prior = -np.log1p(np.logaddexp(log_level, log_slope) ** 2 / 2)
+    posterior = special.softmax(log_likelihood + log_prior, axis=0)
+    return TrendRates(
+        level=np.exp(np.sum(posterior * np.log(level_rates), axis=0)),
+        slope=np.exp(np.sum(posterior * np.log(slope_rates), axis=0)),
+    )
+
+
+def first_state(rates: TrendRates, variances: Array) -> TrendState:
+    """Return the state before a run whose drift has mean 0 and these ``variances``."""
+    zeros = np.zeros(variances.shape)
+    # The terms in the rates are about how far a walk's start lies from its mean over the run.
+    return TrendState(
+        level=zeros,
+        slope=zeros,
+        level_variance=rates.level / 3 + rates.slope / 10 + OPEN_LEVEL * variances,
+        slope_variance=rates.slope / 3 + OPEN_SLOPE * variances,
+        covariance=zeros,
+    )
+
+
+def slow_cosines(progress: Array) -> Array:
+    """Return orthonormal cosines (n_trials, n_modes) of the trials' ``progress`` from 0 to 1."""
+    n_modes = max(min(N_MODES, len(np.unique(progress)) // 2), 1)
+    cosines = np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1)))
+    return np.linalg.qr(cosines).Q[:, 1:]  # without the constant
 
 
 def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
-    """Learn the scatter from the fast changes over trials, and the drift from the slow ones."""
-    (order, steps), n_trials = sort_trials(trials), len(trials.keys)
-    # A break counts for no more than the whole run, which it would otherwise shrink to a point.
-    steps = np.minimum(steps, n_trials * np.median(steps[steps > 0])) if steps.any() else steps
-    length = float(steps.sum()) or 1.0
-    progress = steps.cumsum()[np.argsort(order)] / length
-    n_modes = min(N_MODES, len(np.unique(progress)) // 2) or 1
-    cosines = np.linalg.qr(np.cos(np.pi * np.outer(progress, np.arange(n_modes + 1))))[0][:, 1:]
-    fading = fit_habituation(model, trials, progress, cosines[:, : min(2, n_trials // 5)])
-    if fading.size.any():
-        extra = fading.size[..., None] * fading.course(steps / length)[:, np.argsort(order)]
-        trials = replace(trials, data=trials.data - extra * model.mean[:, None])
-    directions, noise, n_slow = model.directions, model.noise, min(N_SLOW, n_modes)
-    filters = noise.solve(directions)
-    overlap = directions @ filters.swapaxes(1, 2)
-    floor = noise.floor * (filters @ filters.swapaxes(1, 2))
-    scores = (trials.data - trials.data.mean(axis=1, keepdims=True)) @ filters.swapaxes(1, 2)
-    modes = cosines.T @ scores
-    n_drift = min(n_modes, max(n_slow, n_trials // 10))
-    n_fast = n_trials - 1 - n_drift
-    fast = (n_trials * gram(scores) - n_drift * gram(modes[:, :n_drift])) / n_fast
-    weights = scatter_weights(overlap, fast + floor, n_fast)
-    axes, variances = principal_axes(directions, overlap, weights)
+    """Learn the scatter from the fast changes over trials, and the drift from the slow ones.
 
-    # Seen from the drift, the scatter is noise too.
-    size = np.sqrt(n_trials / n_slow) / 4  # a typical drift is a quarter of a typical change
-    loud = size * np.linalg.inv(np.eye(weights.shape[1]) + overlap * weights[:, None])
-    seen = size * loud @ overlap
-    slow = learn_weights(
-        seen, loud @ (gram(modes[:, :n_slow]) + floor) @ loud.swapaxes(1, 2), n_slow
-    )
-    mixing, drift = principal_axes(np.eye(weights.shape[1]), seen, slow)
-    mixing, drift = mixing[:, :N_AXES], drift[:, :N_AXES] * n_slow / n_trials
-    rates = fit_rates(modes @ (mixing @ loud).swapaxes(1, 2), drift, n_trials)
-    state = np.zeros((5, *drift.shape))
-    # A response changes fastest at first, so the start is left wide open.
-    state[2:4] = rates[0] / 3 + rates[1] / 10 + 8 * drift, rates[1] / 3 + 200 * drift
-    scatter = replace(model, axes=axes, variances=variances)
+    ``model`` gives the mean, the noise, and the directions that both are made of.
+    """
+    n_trials = len(trials.keys)
+    order, steps = sort_trials(trials)
+    unsort = np.argsort(order)
+    if steps.any():
+        # A break counts for no more than the whole run, which it would otherwise shrink to a point.
+        steps = np.minimum(steps, n_trials * np.median(steps[steps > 0]))
+    run_length = float(steps.sum()) or 1.0
+    progress = steps.cumsum()[unsort] / run_length
+    cosines = slow_cosines(progress)
+
+    habituation = fit_habituation(model, trials, progress, cosines[:, : min(2, n_trials // 5)])
+    data = trials.data
+    if habituation.size.any():
+        course = habituation.course(steps / run_length)[:, unsort]
+        data = data - habituation.size[..., None] * course * model.mean[:, None]
+
+    # The trials' scores on the directions, as in `score_moments`, and their slow cosines.
+    directions = model.directions
+    identity = np.eye(directions.shape[1])
+    filters = model.noise.solve(directions)
+    overlap = directions @ filters.mT
+    floor = model.noise.floor * (filters @ filters.mT)
+    scores = (data - data.mean(axis=1, keepdims=True)) @ filters.mT
+    modes = cosines.T @ scores
+    n_modes = cosines.shape[1]
+    n_slow = min(N_SLOW, n_modes)
+
+    # The scatter is what remains without the slowest tenth of the cosines.
+    n_removed = min(n_modes, max(n_slow, n_trials // 10))
+    n_fast = n_trials - 1 - n_removed
+    fast_moments = (n_trials * gram(scores) - n_removed * gram(modes[:, :n_removed])) / n_fast
+    weights = scatter_weights(overlap, fast_moments + floor, n_fast)
+    scatter_axes, scatter_variances = principal_axes(directions, overlap, weights)
+
+    # Seen from the drift, the scatter is noise too. By Woodbury's identity, `rescore` turns scores
+    # under the noise alone into scores under both, for directions of a drift's typical size.
+    scale = TYPICAL_DRIFT * np.sqrt(n_trials / n_slow)
+    rescore = scale * np.linalg.inv(identity + overlap * weights[:, None])
+    slow_overlap = scale * rescore @ overlap
+    slow_moments = rescore @ (gram(modes[:, :n_slow]) + floor) @ rescore.mT
+    slow_weights = learn_weights(slow_overlap, slow_moments, n_slow)
+    rotation, mode_variances = principal_axes(identity, slow_overlap, slow_weights)
+    rotation = rotation[:, :N_AXES]
+    drift_variances = mode_variances[:, :N_AXES] * n_slow / n_trials
+    to_drift = rotation @ rescore
+    rates = fit_rates(modes @ to_drift.mT, drift_variances, n_trials)
     return Walk(
-        scatter,
-        size * mixing @ directions,
-        mixing @ loud @ filters,
-        rates,
-        state,
-        length,
-        smooth,
-        fading,
+        scatter=replace(model, axes=scatter_axes, variances=scatter_variances),
+        axes=scale * rotation @ directions,
+        filters=to_drift @ filters,
+        rates=rates,
+        state=first_state(rates, drift_variances),
+        run_length=run_length,
+        smooth=smooth,
+        habituation=habituation,
     )
 
 
 def unless_drifting(peak: MovingPeak, trials: Trials) -> MovingPeak | None:
-    """Leave a moving peak to the walk if it only drifts, and by no more than its full width."""
+    """Return a moving peak, or None if the walk can follow it.
+
+    The walk can if the delay's SD between neighbouring trials is within the peak's width, and its
+    SD over the whole run within the peak's full width at half height.
+    """
     delays, variances = peak.infer(trials.data, trials.present).moments(peak.delays)
-    scatter = np.mean(np.diff(delays[sort_trials(trials)[0]]) ** 2) / 2 + variances.mean()
-    return peak if scatter > peak.width**2 or peak.kinds[2, 0] > FWHM * peak.width else None
+    order, _ = sort_trials(trials)
+    scatter_variance = np.mean(np.diff(delays[order]) ** 2) / 2 + variances.mean()
+    if scatter_variance > peak.width**2 or peak.mixture.jitters[0] > FWHM * peak.width:
+        return peak
+    return None

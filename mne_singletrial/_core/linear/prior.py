@@ -123,7 +123,7 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 1
     return weights
 
 
-def seen_along(directions: Array, noise: Noise, deviations: Array) -> tuple[Array, Array]:
+def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[Array, Array]:
     """Give the ``overlap`` and the ``moments`` of `learn_weights`."""
     filters = noise.solve(directions).swapaxes(1, 2)
     # The data gets the noise's floor too, or the silence of a filter's stop band would read as
@@ -143,7 +143,7 @@ def principal_axes(directions: Array, overlap: Array, weights: Array) -> tuple[A
 
 def learn(model: Subspace, directions: Array, noise: Noise, deviations: Array) -> Subspace:
     """Give ``model`` the axes that ``deviations`` show along ``directions``, in ``noise``."""
-    overlap, moments = seen_along(directions, noise, deviations)
+    overlap, moments = score_moments(directions, noise, deviations)
     weights = learn_weights(overlap, moments, deviations.shape[1] - 1)
     axes, variances = principal_axes(directions, overlap, weights)
     return replace(model, noise=noise, directions=directions, axes=axes, variances=variances)

@@ -1,13 +1,8 @@
-"""A peak that jitters by as much as its width, which no linear prior can hold.
-
-It is one wave at its channel, with a delay and a gain in each trial that are integrated out. The
-linear prior then models what it leaves.
-"""
+"""Fitting a `MovingPeak`, and deciding whether it explains the trials better than a linear prior."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from .. import Array
 from ..bases import gaussians
@@ -15,234 +10,223 @@ from ..noise.autoregression import Noise
 from ..noise.background import Background, mix, trial_weights
 from ..problem import Problem
 from ..response.atoms import NARROWEST
-from ..response.average import FWHM
 from ..response.draws import factor
-from ..response.latency import GAIN_SD, LatencyPosterior, Likelihood, normalise
+from ..response.latency import GAIN_SD, Likelihood, normalise
 from ..response.smoothing import denoise
+from .moving_peak import MovingPeak, PeakKinds
 from .prior import Subspace
 from .probe import LinearModel
 
-N_DELAYS = 41, 121  # of a first fit, at which most peaks are rejected, and of the last
-LEAST = 0.5  # the `nonlinearity` of a first guess, below which no fit brings it up to 1
-N_STEPS = 8  # of EM, before and after the noise is learned again
-KNOTS = np.arange(-3, 3.1, 0.75)  # of the wave's departure from a Gaussian, in its widths
-FLEXIBILITY = 0.2  # that departure's prior SD, relative to the wave's height
+COARSE_DELAYS = 41  # candidates of a first fit, at which most peaks are rejected
+FINE_DELAYS = 121  # candidates of the last fit
+OVERHANG = 1 / 8  # of the window, by which the delays pass each end, so that few pile up there
+WIDTHS = np.geomspace(1 / 24, 1 / 4, 6)  # of the first guess, relative to the window
+JITTERS = np.array([0.5, 1, 1.5, 2.5])  # of the first guess, relative to its width
+HOPELESS = 0.5  # the `nonlinearity` of a first guess, below which no fit brings it up to 1
+N_STEPS = 8  # of EM, on each grid of delays
+KNOTS = np.arange(-3, 3.1, 0.75)  # bumps by which the wave departs from a Gaussian, in its widths
+KNOT_WIDTH = 0.75  # their own width, which is their spacing
+FLEXIBILITY = 0.2  # the prior SD of their heights, relative to the wave's
 
 
 @dataclass(frozen=True, kw_only=True)
-class MovingPeak:
-    """A wave whose delay and gain follow a mixture of Gaussians."""
+class Guess:
+    """A Gaussian wave with a Gaussian jitter."""
 
-    row: Array  # (n_channels,), gives its channel
-    coupling: Array  # (n_channels,), its size at each
-    delays: Array  # (n_delays,), s after the event
-    waves: Array  # (n_delays, n_times)
-    rest: Array  # (n_times,), of the mean response
-    noise: Noise
-    power: float | None  # see `trial_weights`
-    kinds: Array  # (5, n_kinds): share, the delay's mean and SD, and the gain's
-
-    @property
-    def delay_priors(self) -> Array:
-        """The probability of each delay in each kind, shape (n_kinds, n_delays)."""
-        return normalise(
-            -0.5 * ((self.delays - self.kinds[1, :, None]) / self.kinds[2, :, None]) ** 2, 1
-        )[0]
-
-    @property
-    def width(self) -> float:
-        """That of the wave, as the SD of a Gaussian, in seconds."""
-        passing = abs(self.waves[:, abs(self.waves[len(self.delays) // 2]).argmax()])
-        return np.sum(passing > passing.max() / 2) * (self.delays[1] - self.delays[0]) / FWHM
-
-    @property
-    def waveforms(self) -> Array:
-        """The mean wave of each kind, shape (n_kinds, n_times)."""
-        return self.kinds[3, :, None] * self.delay_priors @ self.waves
-
-    def match(self, traces: Array) -> tuple[Array, Array, Array]:
-        """Give the score and energy at each delay, and the whitened power that the best leaves."""
-        white, waves = (self.noise.whiten(x[None])[0] for x in (traces - self.rest, self.waves))
-        score, energy = white @ waves.T, np.vecdot(waves, waves) + 1e-12
-        return (
-            score,
-            energy,
-            np.vecdot(white, white) - (np.maximum(score, 0) ** 2 / energy).max(axis=1),
-        )
-
-    def likelihood(self, traces: Array, present: Array | float = 1.0) -> Likelihood:
-        """Score the wave in trials at its channel. Those not ``present`` say nothing."""
-        score, energy, power = self.match(traces)
-        weights = (present * trial_weights(power, self.power))[:, None]
-        return Likelihood(self.delays, weights * score, weights * energy)
-
-    def posterior(self, likelihood: Likelihood) -> LatencyPosterior:
-        """Give the posterior over all delays of the first kind, then of the second, and so on."""
-        share, _, _, gain, sd = self.kinds[..., None]
-        log_prior = np.log(share * self.delay_priors)
-        tiled = Likelihood(*(np.tile(x, len(share)) for x in vars(likelihood).values()))
-        gain, variance = (x.repeat(len(self.delays)) for x in (gain, sd**2))
-        return tiled.integrate(log_prior.ravel(), gain, variance)
-
-    def log_likelihood(self, traces: Array) -> float:
-        """Give that of trials at its channel, up to the constant of `log_density`."""
-        white = self.noise.whiten((traces - self.rest)[None])[0]
-        weights = trial_weights(self.match(traces)[2], self.power)
-        noise = log_density(self.noise, np.vecdot(white, white), weights)
-        return noise + self.posterior(self.likelihood(traces)).log_evidence.sum()
-
-    def nonlinearity(self, traces: Array) -> float:
-        """Give the second-order term of its shift, which a linear prior misses, in noise SDs."""
-        return (self.kinds[2, 0] / self.width) ** 2 * np.median(
-            self.likelihood(traces).energy
-        ) ** 0.5
-
-    def infer(self, data: Array, present: Array) -> LatencyPosterior:
-        """Give the posterior of trials on all channels."""
-        return self.posterior(self.likelihood(mix(self.row, data), present))
-
-    def by_kind(self, values: Array) -> Array:
-        """Give values over the posterior's candidates the shape (n_trials, n_kinds, n_delays)."""
-        return values.reshape(len(values), -1, len(self.delays))
-
-    def expected(self, posterior: LatencyPosterior) -> Array:
-        """Give the wave in each trial, shape (n_trials, n_times)."""
-        return self.by_kind(posterior.weights * posterior.gain).sum(axis=1) @ self.waves
-
-    def draw(self, posterior: LatencyPosterior, numbers: Array) -> tuple[Array, Array]:
-        """Turn pairs of normal ``numbers`` into delays' indices and gains (n_draws, n_trials)."""
-        order = np.argsort(np.tile(self.delays, self.kinds.shape[1]), kind="stable")
-        cumulative = posterior.weights[:, order].cumsum(axis=1)[:, :-1]
-        at = order[np.array([(cumulative < x).sum(axis=1) for x in special.ndtr(numbers[:, 0])])]
-        rows = np.arange(len(cumulative))
-        gains = posterior.gain[rows, at] + numbers[:, 1:] * np.sqrt(posterior.variance[rows, at])
-        return at % len(self.delays), gains
-
-    @property
-    def prior(self) -> tuple[Array, Array]:
-        """The mean and the variance of the delay and the gain, over all kinds."""
-        share, means, sds = self.kinds[0], self.kinds[1::2], self.kinds[2::2]
-        return means @ share, ((means - (means @ share)[:, None]) ** 2 + sds**2) @ share
-
-    def update_kinds(self, posterior: LatencyPosterior) -> "MovingPeak":
-        """Take one M step. One made-up trial keeps each kind's spreads off zero."""
-        weights, gain, variance = map(
-            self.by_kind, (posterior.weights, posterior.gain, posterior.variance)
-        )
-        count, step = weights.sum(axis=(0, 2)) + 1e-9, self.delays[1] - self.delays[0]
-        delay, mean = (np.sum(weights * x, axis=(0, 2)) / count for x in (self.delays, gain))
-        jitter = np.sum(weights * (self.delays - delay[:, None]) ** 2, axis=(0, 2))
-        spread = np.sum(weights * ((gain - mean[:, None]) ** 2 + variance), axis=(0, 2))
-        jitter = np.sqrt(jitter / count + step**2)
-        spread = np.sqrt((spread + GAIN_SD**2) / (count + 1))
-        return replace(self, kinds=np.array([count / count.sum(), delay, jitter, mean, spread]))
+    width: float  # s, as an SD
+    height: float
+    jitter: float  # s
+    remainder: Array  # (n_times,), what it leaves of the average
+    log_evidence: float  # against trials that all hold the average
 
 
-def log_density(noise: Noise, power: Array, weights: Array) -> float:
-    """Give that of trials of noise with this whitened ``power``, up to a constant."""
+def noise_log_likelihood(noise: Noise, power: Array, weights: Array) -> float:
+    """Return the log likelihood of trials of noise, up to a constant.
+
+    ``power`` is each trial's whitened sum of squares, and ``weights`` its relative precision.
+    """
+    # By Szegő's theorem, the log determinant per sample is the mean of the log spectrum.
     log_precision = np.log(noise.precision(4 * noise.size)).mean() + np.log(weights)
     return float(np.sum((noise.size - 1) * log_precision - weights * power)) / 2
 
 
-def initial_peak(
-    problem: Problem, index: int, traces: Array, model: Subspace, centre: float
-) -> tuple[MovingPeak, float, float]:
-    """Find the width and height of the Gaussian whose jitter explains the average's peak best."""
+def moving_log_likelihood(peak: MovingPeak, traces: Array) -> float:
+    """Return the log marginal likelihood of ``traces`` under a moving peak, up to that constant."""
+    match = peak.match(traces)
+    weights = trial_weights(match.residual_power, peak.power)
+    log_evidence = peak.posterior(peak.likelihood(traces)).log_evidence
+    return noise_log_likelihood(peak.noise, match.power, weights) + log_evidence.sum()
+
+
+def linear_log_likelihood(model: Subspace, traces: Array) -> float:
+    """Return the log marginal likelihood of ``traces`` under a linear prior, up to that constant."""
+    _, power = model.coordinates((traces - model.mean)[None])
+    weights = trial_weights(power, model.power)
+    log_determinant = np.log1p(weights * model.variances).sum()
+    return noise_log_likelihood(model.noise, power, weights) - log_determinant / 2
+
+
+def nonlinearity(peak: MovingPeak, traces: Array) -> float:
+    """Return the second-order term of a peak's shift, which a linear prior misses, in noise SDs."""
+    snr = np.median(peak.likelihood(traces).energy) ** 0.5
+    return (peak.mixture.jitters[0] / peak.width) ** 2 * snr
+
+
+def first_guess(
+    problem: Problem, index: int, traces: Array, model: Subspace, delays: Array, centre: float
+) -> Guess:
+    """Return the jittering Gaussian that best explains how trials differ from their average.
+
+    For each width and jitter, the height is that at which the blurred wave fits the average. The
+    delays, on the grid ``delays``, have the mean ``centre``. ``model`` gives the noise.
+    """
     target, grid, noise = problem.targets[index], problem.grid, model.noise
-    span, average = np.ptp(target.window), traces.mean(axis=0)
-    delays = np.linspace(target.window[0] - span / 8, target.window[1] + span / 8, N_DELAYS[0])
-    white = noise.whiten((traces - average)[None])[0]
-    power = None if model.power is None else model.power.item()
-    weights = trial_weights(np.vecdot(white, white), power)[:, None]
-    candidates = []
-    for width in np.maximum(span * np.geomspace(1 / 24, 1 / 4, 6), NARROWEST * grid.step):
+    window_length = np.ptp(target.window)
+    average = traces.mean(axis=0)
+    white_average = noise.whiten(average[None, None])[0, 0]
+    deviations = noise.whiten((traces - average)[None])[0]
+    weights = trial_weights(np.vecdot(deviations, deviations), usual_power(model))[:, None]
+    guesses = []
+    for width in np.maximum(window_length * WIDTHS, NARROWEST * grid.step):
         waves = gaussians(grid.times, delays, width)
-        whitened, mean = (noise.whiten(x[None])[0] for x in (waves, average[None]))
-        score, energy = white @ whitened.T, np.vecdot(whitened, whitened)
-        for jitter in np.minimum(width * np.array([0.5, 1, 1.5, 2.5]), span / 2):
-            prior = normalise(-0.5 * ((delays - centre) / jitter) ** 2, axis=0)[0]
-            blurred = prior @ whitened
-            height = target.sign * max(target.sign * blurred @ mean[0] / (blurred @ blurred), 0)
-            own = height * (score + height * whitened @ blurred)
-            likelihood = Likelihood(delays, weights * own, weights * height**2 * energy)
-            evidence = likelihood.posterior(centre, jitter, 1, GAIN_SD).log_evidence
-            evidence -= weights[:, 0] * height * (white @ blurred + height * blurred @ blurred / 2)
-            candidates.append(
-                (evidence.sum(), width, jitter, height, average - height * prior @ waves)
+        white_waves = noise.whiten(waves[None])[0]
+        score = deviations @ white_waves.T
+        energy = np.vecdot(white_waves, white_waves)
+        for jitter in np.minimum(width * JITTERS, window_length / 2):
+            delay_prior, _ = normalise(-0.5 * ((delays - centre) / jitter) ** 2, axis=0)
+            blurred = delay_prior @ white_waves
+            height = blurred @ white_average / (blurred @ blurred)
+            height = target.sign * max(target.sign * height, 0)
+            # A trial less the remainder is its deviation plus the blurred wave.
+            wave_score = height * (score + height * white_waves @ blurred)
+            likelihood = Likelihood(delays, weights * wave_score, weights * height**2 * energy)
+            moving = likelihood.posterior(centre, jitter, 1, GAIN_SD).log_evidence
+            fixed = weights[:, 0] * height * (deviations @ blurred + height * blurred @ blurred / 2)
+            guess = Guess(
+                width=width,
+                height=height,
+                jitter=jitter,
+                remainder=average - height * delay_prior @ waves,
+                log_evidence=np.sum(moving - fixed),
             )
-    _, width, jitter, height, rest = max(candidates, key=lambda x: x[0])
-    peak = MovingPeak(
-        row=target.row,
-        coupling=target.row,
-        delays=delays,
-        waves=height * gaussians(grid.times, delays, width),
-        rest=rest,
-        noise=noise,
-        power=power,
-        kinds=np.array([[1, centre, jitter, 1, GAIN_SD]]).T,
-    )
-    return peak, width, height
+            guesses.append(guess)
+    return max(guesses, key=lambda guess: guess.log_evidence)
+
+
+def usual_power(model: Subspace) -> float | None:
+    """Return `Subspace.power` of a model of one channel, as a number."""
+    return None if model.power is None else model.power.item()
 
 
 def improve(
-    peak: MovingPeak, traces: Array, basis: Array, prior: Array, background: Background
+    peak: MovingPeak, traces: Array, basis: Array, prior_precision: Array, background: Background
 ) -> tuple[MovingPeak, Array]:
-    """Fit the wave on a ``basis`` (n_delays, n_basis, n_times) by EM, then the rest and noise.
+    """Fit the wave and its mixture by EM, and then the remainder and the noise.
 
-    Also give its weights on that basis.
+    Parameters
+    ----------
+    peak : MovingPeak
+        The start, with one kind.
+    traces : ndarray, shape (n_trials, n_times)
+        The trials at its channel.
+    basis : ndarray, shape (n_delays, n_basis, n_times)
+        The functions that the wave is made of, at each delay.
+    prior_precision : ndarray, shape (n_basis, n_basis)
+        That of their coefficients.
+    background : Background
+        The given noise at the channel.
+
+    Returns
+    -------
+    peak : MovingPeak
+        The improved peak.
+    coefficients : ndarray, shape (n_basis,)
+        Its wave, on the basis.
     """
-    filters = peak.noise.solve(basis.reshape(1, -1, basis.shape[2])).reshape(basis.shape)
-    products, weights = filters @ basis.mT, trial_weights(peak.match(traces)[2], peak.power)
+    n_trials, n_times = traces.shape
+    filters = peak.noise.solve(basis.reshape(1, -1, n_times)).reshape(basis.shape)
+    products = filters @ basis.mT
+    weights = trial_weights(peak.match(traces).residual_power, peak.power)
     for _ in range(N_STEPS):
         posterior = peak.posterior(peak.likelihood(traces))
+        # The first two moments of the gain at each delay, where it is 0 at all but the true one.
         gains = posterior.weights * posterior.gain
-        power = gains * posterior.gain + posterior.weights * posterior.variance
-        seen = np.einsum("djt,dt->j", filters, gains.T * weights @ (traces - peak.rest))
-        shape = np.linalg.solve(np.tensordot(weights @ power, products, 1) + prior, seen)
-        peak = replace(peak.update_kinds(posterior), waves=shape @ basis)
+        squared_gains = gains * posterior.gain + posterior.weights * posterior.variance
+        sums_by_delay = gains.T * weights @ (traces - peak.remainder)
+        normal = np.tensordot(weights @ squared_gains, products, 1) + prior_precision
+        coefficients = np.linalg.solve(normal, np.einsum("djt,dt->j", filters, sums_by_delay))
+        peak = replace(peak.update_kinds(posterior), waves=coefficients @ basis)
+
     residuals = traces - gains @ peak.waves
-    rest = denoise(residuals.mean(axis=0)[None], peak.noise, len(traces)).mean[0]
-    errors = factor(np.diag(power.mean(axis=0)) - gains.T @ gains / len(traces), len(peak.delays))
-    peak = replace(
-        peak,
-        rest=rest,
-        noise=background.temporal((residuals - rest)[None], (errors @ peak.waves)[None]),
-    )
-    return replace(
-        peak, power=peak.power and min(peak.match(traces)[2].mean(), len(rest) - 1)
-    ), shape
+    remainder = denoise(residuals.mean(axis=0)[None], peak.noise, n_trials).mean[0]
+    gain_covariance = np.diag(squared_gains.mean(axis=0)) - gains.T @ gains / n_trials
+    wave_errors = factor(gain_covariance, len(peak.delays)) @ peak.waves
+    noise = background.temporal((residuals - remainder)[None], wave_errors[None])
+    peak = replace(peak, remainder=remainder, noise=noise)
+    if peak.power:
+        power = peak.match(traces).residual_power.mean()
+        peak = replace(peak, power=min(power, n_times - 1))
+    return peak, coefficients
+
+
+def with_coupling(peak: MovingPeak, data: Array, traces: Array) -> MovingPeak:
+    """Return the peak with its size at each channel: the regression of ``data`` on its variation."""
+    waves = peak.expected(peak.posterior(peak.likelihood(traces)))
+    filters = peak.noise.solve((waves - waves.mean(axis=0))[None])[0]
+    coupling = np.tensordot(data, filters, 2)
+    return replace(peak, coupling=coupling / (peak.row @ coupling))
 
 
 def fit_moving_peak(
     problem: Problem, index: int, rival: LinearModel, centre: float
 ) -> MovingPeak | None:
-    """Fit a target's wave; None if it moves too little, or the targets' linear model wins."""
-    data, row = problem.trials.data, problem.targets[index].row
-    model = rival.subspace.pick(index)
-    traces, background = mix(row, data), problem.background.mix(row[None])
-    peak, width, height = initial_peak(problem, index, traces, model, centre)
-    if not height or peak.nonlinearity(traces) < LEAST:
-        return None
-    unexplained = rival.without_effects(mix(problem.rows, data), problem.trials.design)[index]
-    power = model.coordinates((unexplained - model.mean)[None])[1]
-    weights = trial_weights(power, model.power)
-    linear = (
-        log_density(model.noise, power, weights) - np.log1p(weights * model.variances).sum() / 2
+    """Fit a moving peak to the target ``index``, whose average peaks at ``centre`` seconds.
+
+    Returns None if it moves too little, or if ``rival``, the linear model of the targets'
+    channels, explains the trials as well by BIC.
+    """
+    data, times = problem.trials.data, problem.grid.times
+    target = problem.targets[index]
+    traces = mix(target.row, data)
+    linear = rival.subspace.pick(index)
+    overhang = OVERHANG * np.ptp(target.window)
+    earliest = target.window[0] - overhang
+    latest = target.window[1] + overhang
+
+    delays = np.linspace(earliest, latest, COARSE_DELAYS)
+    guess = first_guess(problem, index, traces, linear, delays, centre)
+    peak = MovingPeak(
+        row=target.row,
+        coupling=target.row,
+        delays=delays,
+        waves=guess.height * gaussians(times, delays, guess.width),
+        remainder=guess.remainder,
+        noise=linear.noise,
+        power=usual_power(linear),
+        mixture=PeakKinds.single(centre, guess.jitter),
     )
-    centres, widths = width * np.r_[0, KNOTS], width * np.r_[1, np.full(len(KNOTS), 0.75)]
-    prior = np.diag(np.r_[0, np.full(len(KNOTS), (FLEXIBILITY * height) ** -2)])
-    shape, penalty = height * np.eye(len(widths))[0], len(KNOTS) * np.log(len(traces)) / 2
-    for size in N_DELAYS:
-        delays = np.linspace(peak.delays[0], peak.delays[-1], size)
-        basis = gaussians(problem.grid.times, delays[:, None] + centres, widths)
-        peak, shape = improve(
-            replace(peak, delays=delays, waves=shape @ basis), traces, basis, prior, background
-        )
-        # Bursts of background come with either sign, so they would fit the mirrored trials as well.
-        best = max(linear, peak.log_likelihood(2 * traces.mean(axis=0) - traces))
-        if peak.nonlinearity(traces) < 1 or peak.log_likelihood(traces) < best + penalty:
+    if not guess.height or nonlinearity(peak, traces) < HOPELESS:
+        return None
+
+    without_effects = rival.without_effects(mix(problem.rows, data), problem.trials.design)
+    linear_fit = linear_log_likelihood(linear, without_effects[index])
+    penalty = len(KNOTS) * np.log(len(traces)) / 2
+    # Bursts of background come with either sign, so they would fit the mirrored trials as well.
+    mirrored = 2 * traces.mean(axis=0) - traces
+
+    # The wave is the guessed Gaussian, of a free height, plus a small bump at each knot.
+    ones = np.ones(len(KNOTS))
+    centres = guess.width * np.r_[0, KNOTS]
+    widths = guess.width * np.r_[1, KNOT_WIDTH * ones]
+    prior_precision = np.diag(np.r_[0, (FLEXIBILITY * guess.height) ** -2 * ones])
+    coefficients = np.r_[guess.height, np.zeros(len(KNOTS))]
+    background = problem.background.mix(target.row[None])
+    for n_delays in COARSE_DELAYS, FINE_DELAYS:
+        delays = np.linspace(earliest, latest, n_delays)
+        basis = gaussians(times, delays[:, None] + centres, widths)
+        peak = replace(peak, delays=delays, waves=coefficients @ basis)
+        peak, coefficients = improve(peak, traces, basis, prior_precision, background)
+        to_beat = max(linear_fit, moving_log_likelihood(peak, mirrored)) + penalty
+        if nonlinearity(peak, traces) < 1 or moving_log_likelihood(peak, traces) < to_beat:
             return None
-    # The other channels follow it as far as their trials vary with it.
-    waves = peak.expected(peak.posterior(peak.likelihood(traces)))
-    coupling = np.tensordot(data, peak.noise.solve((waves - waves.mean(axis=0))[None])[0], 2)
-    return replace(peak, coupling=coupling / (row @ coupling))
+    return with_coupling(peak, data, traces)
