@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from . import Array
-from .bases import SMALL_MATRIX, Grid
+from .bases import MAX_SQUARE, SMALL_MATRIX, Grid
 from .noise.autoregression import MEMORY, Noise
 
 
@@ -36,62 +36,75 @@ class FFTGrid:
         return 2 * np.pi * fft.rfftfreq(self.size, self.grid.step)[:, None]
 
     def phases(self, delays: Array) -> Array:
-        """Give the factors (n_freqs, *delays.shape) that delay a spectrum."""
+        """Return the factors (n_freqs, *delays.shape) that delay a spectrum."""
         factors = np.ones((len(self.omega), *np.shape(delays)), complex)
         factors[1:] = np.exp(-1j * self.omega[1, 0] * delays)
-        return factors.cumprod(axis=0)
+        return factors.cumprod(axis=0)  # cheaper than an exponential at each frequency
 
     def event_phases(self, delays: Array) -> Array:
-        """Give the factors (n_freqs, n_clocks, n_trials) that move a wave to its event, or 0."""
+        """Return the factors (n_freqs, n_clocks, n_trials) that move a wave to its event.
+
+        ``delays`` is as in `Trials`. A trial without the event gets 0.
+        """
         return self.phases(np.nan_to_num(delays.T)) * np.isfinite(delays.T)
 
     def gaussians(self, centres: Array, widths: Array) -> Array:
-        """Give the spectra (n_freqs, n_gaussians) of Gaussians of height 1."""
+        """Return the spectra (n_freqs, n_gaussians) of Gaussians of height 1."""
         area = np.sqrt(2 * np.pi) * widths / self.grid.step
-        size = area * np.exp(-0.5 * np.minimum((self.omega * widths) ** 2, 200))
-        return size * self.phases(centres - self.grid.start)
+        magnitudes = area * np.exp(-0.5 * np.minimum((self.omega * widths) ** 2, MAX_SQUARE))
+        return magnitudes * self.phases(centres - self.grid.start)
 
     def at(self, spectra: Array, times: Array) -> Array:
         """Evaluate spectra (n_freqs, ...) at any times, shape (..., n_times)."""
-        waves = self.phases(times - self.grid.start) * np.where(self.omega, 2, 1) / self.size
-        a, b = (np.concatenate([x.real, x.imag]) for x in (spectra, waves))
-        return np.tensordot(a, b, (0, 0))
+        multiplicity = np.where(self.omega > 0, 2, 1)  # each also stands for its negative frequency
+        waves = self.phases(times - self.grid.start) * multiplicity / self.size
+        real_spectra = np.concatenate([spectra.real, spectra.imag])
+        real_waves = np.concatenate([waves.real, waves.imag])
+        return np.tensordot(real_spectra, real_waves, (0, 0))
 
     def inverse(self, spectra: Array) -> Array:
         """Evaluate spectra (n_freqs, ...) on the grid, shape (..., n_times)."""
         return fft.irfft(np.moveaxis(spectra, 0, -1), self.size)[..., : self.grid.size]
 
     def transform(self, rows: Array) -> Array:
-        """Give the spectra (n_freqs, ...) of rows on the grid, with zeros in the padding."""
+        """Return the spectra (n_freqs, ...) of rows on the grid, with zeros in the padding."""
         return np.moveaxis(fft.rfft(rows, self.size), -1, 0)
 
     def periodic(self, rows: Array) -> Array:
-        """Give the spectra (n_freqs, n_rows) of rows, continued straight back to their start."""
+        """Return the spectra (n_freqs, n_rows) of rows, continued straight back to their start."""
         line = np.linspace(rows[:, -1], rows[:, 0], self.size - self.grid.size + 2)[1:-1].T
         return fft.rfft(np.c_[rows, line]).T
 
     def precision(self, noise: Noise) -> Array:
-        """Give the weights (n_freqs, n_channels) of an inner product; an offset has none."""
+        """Return the weights (n_freqs, n_channels) of an inner product; an offset has none."""
         return 2 / self.size * noise.precision(self.size).T * (self.omega > 0)
 
     def superpose(self, spectra: Array, phases: Array) -> Array:
-        """Give the `inverse` of ``spectra.mT @ phases``, shape (n_rows, n_trials, n_times)."""
+        """Return the sum of delayed sources in each trial, shape (n_rows, n_trials, n_times).
+
+        That is the `inverse` of ``spectra.mT @ phases``. Their shapes are (n_freqs, n_sources,
+        n_rows) and (n_freqs, n_sources, n_trials).
+        """
         if not self._is_dense(phases.shape[2]):
             return self.inverse(spectra.mT @ phases)
         # In real arithmetic, the parts come out in the order that the last product needs.
-        left = np.ascontiguousarray(np.stack([spectra.mT.conj(), 1j * spectra.mT.conj()], axis=1))
-        parts = left.view(float) @ np.ascontiguousarray(phases.mT).view(float).mT[:, None]
-        parts[0] /= 2
+        conjugate = spectra.mT.conj()
+        real_spectra = np.ascontiguousarray(np.stack([conjugate, 1j * conjugate], axis=1))
+        real_spectra = real_spectra.view(float)
+        real_phases = np.ascontiguousarray(phases.mT).view(float)
+        parts = real_spectra @ real_phases.mT[:, None]  # (n_freqs, 2, n_rows, n_trials)
+        parts[0] /= 2  # frequency 0 has no negative twin
         sums = parts.reshape(len(self._waves), -1).T @ self._waves
         return sums.reshape(*parts.shape[2:], -1)
 
     def solve(self, noise: Noise, rows: Array) -> Array:
-        """Give the spectra (n_freqs, n_channels, n_rows) of ``rows`` times the precision."""
+        """Return the spectra (n_freqs, n_channels, n_rows) of ``rows`` times the precision."""
         if not self._is_dense(rows.shape[1]):
             return np.ascontiguousarray(self.transform(noise.solve(rows))) * (2 / self.size)
         parts = noise.solve(self._waves[None].repeat(len(rows), axis=0)) @ rows.mT
         spectra = np.empty((len(self.omega), *rows.shape[:2]), complex)
-        spectra.real, spectra.imag = parts[:, ::2].swapaxes(0, 1), parts[:, 1::2].swapaxes(0, 1)
+        spectra.real = parts[:, ::2].swapaxes(0, 1)
+        spectra.imag = parts[:, 1::2].swapaxes(0, 1)
         return spectra
 
     def _is_dense(self, n_rows: int) -> bool:

@@ -1,4 +1,8 @@
-"""dVCA as published (Knuth et al.): least squares, free waveshapes, whole-sample shifts."""
+"""dVCA as published (Knuth et al.): least squares, free waveshapes, whole-sample shifts.
+
+A trial at channel m is ``sum_n C_mn alpha_n s_n(t - tau_n)`` plus noise (Eq. 1). Each term of the
+sum is a `Part`, and Q is the sum of the squared residuals.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +17,20 @@ from ..response.measures import measure
 from ..response.peaks import maximum
 from .naming import distinct
 
+N_SWEEPS = 10  # over the parts, for the amplitudes and shifts of new trials
+MIN_ITERATIONS = 2  # of a fit, since the first is compared with no model at all
+
+
+@dataclass(frozen=True, kw_only=True)
+class TypicalPeak:
+    """A part's waveshape at its mean shift, turned so that the target's peak points up."""
+
+    times: Array  # s
+    waveshape: Array  # like times
+    sign: float  # by which it was turned
+    latency: float  # s
+    height: float
+
 
 @dataclass
 class Part:
@@ -25,21 +43,22 @@ class Part:
     limits: tuple[float, float]  # the cutoffs of the amplitudes' uniform prior
 
     def trials(self, n_times: int) -> Array:
-        """Give the scaled and shifted waveshapes, shape (n_trials, n_times)."""
+        """Return the scaled and shifted waveshapes, shape (n_trials, n_times)."""
         return self.amplitudes[:, None] * sliding_window_view(self.shape, n_times)[self.offsets]
 
     def fit_trials(self, traces: Array) -> None:
-        """Update the shifts (Eq. 19), then the amplitudes (Eq. 13).
+        """Update the shifts (Eq. 19), then the amplitudes (Eq. 13), from `isolate`'s traces.
 
         The energy term is constant, as in the paper, unless the epoch cuts the wave off.
         """
         waves = sliding_window_view(self.shape, traces.shape[1])
-        score, energy = traces @ waves.T, np.vecdot(waves, waves) + 1e-30
-        self.offsets = (
-            self.amplitudes[:, None] * (2 * score - self.amplitudes[:, None] * energy)
-        ).argmax(axis=1)
-        best = score[np.arange(len(score)), self.offsets] / energy[self.offsets]
-        self.amplitudes = np.clip(best, *self.limits)
+        score = traces @ waves.T
+        energy = np.vecdot(waves, waves) + 1e-30
+        amplitudes = self.amplitudes[:, None]
+        fall_in_q = amplitudes * (2 * score - amplitudes * energy)
+        self.offsets = fall_in_q.argmax(axis=1)
+        least_squares = score[np.arange(len(score)), self.offsets] / energy[self.offsets]
+        self.amplitudes = np.clip(least_squares, *self.limits)
 
     def fit_shape(self, traces: Array) -> None:
         """Update the waveshape (Eq. 12), with the mean amplitude brought to 1."""
@@ -51,7 +70,7 @@ class Part:
 
 
 def isolate(data: Array, parts: list[Part], part: Part) -> Array:
-    """Project the trials, less the other parts, on one part's coupling."""
+    """Project the trials, less the other parts, on a part's coupling: (n_trials, n_times)."""
     traces = mix(part.coupling, data)
     for other in parts:
         if other is not part:
@@ -60,7 +79,7 @@ def isolate(data: Array, parts: list[Part], part: Part) -> Array:
 
 
 def predict(parts: list[Part], like: Array) -> Array:
-    """Sum the parts at each channel (Eq. 1)."""
+    """Return the sum of the parts at each channel (Eq. 1), in the shape of ``like``."""
     total = np.zeros_like(like)
     for part in parts:
         total += part.coupling[:, None, None] * part.trials(like.shape[-1])
@@ -72,7 +91,7 @@ class PublishedDecomposition:
     """A fitted model, with one part for each named peak."""
 
     parts: list[Part]
-    keys: Array  # of the fitted trials
+    keys: Array  # the fingerprints of the fitted trials
     times: Array
     targets: list[Target]
     misfits: list[float]  # Q at the start and after each iteration, relative to the data's power
@@ -83,82 +102,106 @@ class PublishedDecomposition:
         """Each iteration's fall in Q, relative to Q."""
         return list(-np.diff(self.misfits) / (np.array(self.misfits[1:]) + 1e-12))
 
-    def _part(self, index: int, parts: list[Part] | None = None) -> Part:
-        return (parts or self.parts)[self.places.get(index, index)]
+    def _place(self, index: int) -> int:
+        """Return the index of a target's part."""
+        return self.places.get(index, index)
 
-    def _oriented(self, index: int) -> tuple[Array, Array, tuple[Array, Array]]:
-        """Give times, signed waveshape and its (time, height) peak, at mean latency 0."""
-        part, target = self._part(index), self.targets[index]
+    def _typical(self, index: int) -> TypicalPeak:
+        """Return a target's peak in a trial of the mean shift and of amplitude 1."""
+        part = self.parts[self._place(index)]
+        target = self.targets[index]
         step = self.times[1] - self.times[0]
         times = self.times[0] + step * (np.arange(len(part.shape)) - part.offsets.mean())
-        shape = part.shape * target.sign * (np.sign(target.row @ part.coupling) or 1.0)
-        inside = abs(times - np.mean(target.window)) <= np.ptp(target.window) / 2 + step
-        return times, shape, maximum(shape[inside], times[inside])
+        sign = target.sign * (np.sign(target.row @ part.coupling) or 1.0)
+        waveshape = sign * part.shape
+        inside = in_window(times, target, margin=step)
+        latency, height = maximum(waveshape[inside], times[inside])
+        return TypicalPeak(
+            times=times,
+            waveshape=waveshape,
+            sign=sign,
+            latency=float(latency),
+            height=float(height),
+        )
 
     def waveshape(self, index: int, times: Array) -> Array:
-        """Give a part's time course in a typical trial, with a peak of 1."""
-        own, shape, (_, height) = self._oriented(index)
-        return np.interp(times, own, shape / (height or 1.0))
+        """Return a target's time course in a typical trial, with a peak of 1."""
+        typical = self._typical(index)
+        return np.interp(times, typical.times, typical.waveshape / (typical.height or 1.0))
 
     def coupling(self, index: int) -> Array:
-        """Give a part's value at each channel, at its peak in a typical trial."""
-        part, target = self._part(index), self.targets[index]
-        sign = target.sign * (np.sign(target.row @ part.coupling) or 1.0)
-        return sign * part.coupling * self._oriented(index)[2][1]
+        """Return a target's value at each channel, at its peak in a typical trial."""
+        typical = self._typical(index)
+        return typical.sign * self.parts[self._place(index)].coupling * typical.height
 
     def infer(self, trials: Trials) -> list[Part]:
-        """Give the parts with the amplitudes and shifts of these trials."""
-        seen = trials.find(self.keys)
-        typical = [
-            replace(
-                p,
-                amplitudes=np.ones(len(seen)),
-                offsets=np.full(len(seen), round(p.offsets.mean())),
-            )
-            for p in self.parts
-        ]
-        if (seen < 0).any():
-            for part in 10 * typical:
-                part.fit_trials(isolate(trials.data, typical, part))
-        return [
-            replace(
-                new,
-                amplitudes=np.where(seen < 0, new.amplitudes, old.amplitudes[seen]),
-                offsets=np.where(seen < 0, new.offsets, old.offsets[seen]),
-            )
-            for new, old in zip(typical, self.parts, strict=True)
-        ]
+        """Return the parts with the amplitudes and shifts of these trials.
+
+        Trials of the fit keep their fitted values. The others start from a typical trial's.
+        """
+        fitted_index = trials.find(self.keys)
+        is_new = fitted_index < 0
+        parts = []
+        for part in self.parts:
+            offsets = np.full(len(is_new), round(part.offsets.mean()))
+            parts.append(replace(part, amplitudes=np.ones(len(is_new)), offsets=offsets))
+        if is_new.any():
+            for _ in range(N_SWEEPS):
+                for part in parts:
+                    part.fit_trials(isolate(trials.data, parts, part))
+        for part, fitted in zip(parts, self.parts, strict=True):
+            part.amplitudes = np.where(is_new, part.amplitudes, fitted.amplitudes[fitted_index])
+            part.offsets = np.where(is_new, part.offsets, fitted.offsets[fitted_index])
+        return parts
 
     def estimate(self, trials: Trials) -> Estimate:
         """Estimate the trials, and each target's latency and amplitude."""
-        estimate = Estimate(predict(parts := self.infer(trials), trials.data))
+        parts = self.infer(trials)
+        estimate = Estimate(predict(parts, trials.data))
+        step = self.times[1] - self.times[0]
         for index, target in enumerate(self.targets):
-            part = self._part(index, parts)
-            step, typical = self.times[1] - self.times[0], self.coupling(index)
-            delays = (self._part(index).offsets.mean() - part.offsets) * step
-            latency = self._oriented(index)[2][0] + delays
-            # A shift that is held at its bound has not found a peak.
-            latency[part.offsets == 0] = target.window[1]
-            latency[part.offsets == len(part.shape) - len(self.times)] = target.window[0]
-            wave = part.trials(len(self.times)) * (part.coupling @ typical)
-            wave /= typical @ typical + 1e-30
-            inside = abs(self.times - np.mean(target.window)) <= (np.ptp(target.window) + step) / 2
-            whole = target.amplitude != "peak"
-            trace = mix(target.row, estimate.data) if whole else wave * (target.row @ typical)
-            other = measure(trace[:, inside], self.times[inside], target)
-            estimate.waves[index] = wave
-            estimate.points[index] = (
-                np.clip(latency, *target.window) if target.latency == "peak" else other[0],
-                other[1] if whole else part.amplitudes * (target.row @ typical),
-            )
+            part = parts[self._place(index)]
+            peak_map = self.coupling(index)
+            height = target.row @ peak_map
+            waves = part.trials(len(self.times)) * (part.coupling @ peak_map)
+            waves /= peak_map @ peak_map + 1e-30
+
+            # A peak's latency and amplitude are the model's parameters. The other measures are
+            # taken from the estimated trials.
+            by_peak = target.amplitude == "peak"
+            traces = height * waves if by_peak else mix(target.row, estimate.data)
+            inside = in_window(self.times, target, margin=step / 2)
+            latencies, amplitudes, _, _ = measure(traces[:, inside], self.times[inside], target)
+            if target.latency == "peak":
+                latencies = self._peak_latencies(index, part.offsets)
+            if by_peak:
+                amplitudes = height * part.amplitudes
+            estimate.waves[index] = waves
+            estimate.points[index] = latencies, amplitudes
         return estimate
+
+    def _peak_latencies(self, index: int, offsets: Array) -> Array:
+        """Return the times of a target's peak in trials with these `Part.offsets`, in seconds."""
+        fitted = self.parts[self._place(index)]
+        start, stop = self.targets[index].window
+        step = self.times[1] - self.times[0]
+        latencies = self._typical(index).latency + (fitted.offsets.mean() - offsets) * step
+        # A shift that is held at its bound has not found a peak.
+        latencies[offsets == 0] = stop
+        latencies[offsets == len(fitted.shape) - len(self.times)] = start
+        return np.clip(latencies, start, stop)
+
+
+def in_window(times: Array, target: Target, margin: float) -> Array:
+    """Mask the ``times`` that lie in a target's window, or within ``margin`` seconds of it."""
+    return abs(times - np.mean(target.window)) <= np.ptp(target.window) / 2 + margin
 
 
 def find_peak(average: Array, times: Array, target: Target) -> tuple[int, Array]:
-    """Give the sample of a target's peak in the average, and those of its window."""
-    reach = (np.ptp(target.window) + times[1] - times[0]) / 2
-    inside = np.flatnonzero(abs(times - np.mean(target.window)) <= reach)
-    return inside[(target.sign * target.row @ average[:, inside]).argmax()], inside
+    """Return the sample of a target's peak in the average, and the samples of its window."""
+    inside = np.flatnonzero(in_window(times, target, margin=(times[1] - times[0]) / 2))
+    heights = target.sign * target.row @ average[:, inside]
+    return inside[heights.argmax()], inside
 
 
 def start_part(
@@ -167,44 +210,61 @@ def start_part(
     """Start from the average's local shape. Shifts keep its peak inside the window."""
     peak, inside = find_peak(average, times, target)
     shape = target.row @ average * window_mask(times, np.array([target.window]))[0]
-    n_earlier, n_later = peak - inside[0], inside[-1] - peak
-    coupling = average @ shape / (shape @ shape + 1e-30)
+    n_earlier = peak - inside[0]
+    n_later = inside[-1] - peak
     return Part(
-        coupling,
-        np.pad(shape, (n_later, n_earlier)),
-        np.ones(n_trials),
-        np.full(n_trials, n_later),
-        limits,
+        coupling=average @ shape / (shape @ shape + 1e-30),
+        shape=np.pad(shape, (n_later, n_earlier)),
+        amplitudes=np.ones(n_trials),
+        offsets=np.full(n_trials, n_later),
+        limits=limits,
     )
+
+
+def fit_coupling(data: Array, parts: list[Part], part: Part) -> Array:
+    """Return a part's least-squares coupling (n_channels,), given all else (Eq. 16)."""
+    n_channels, _, n_times = data.shape
+    source = part.trials(n_times).ravel()
+    products = data.reshape(n_channels, -1) @ source
+    for other in parts:
+        if other is not part:
+            products -= other.coupling * (other.trials(n_times).ravel() @ source)
+    return products / (source @ source + 1e-30)
 
 
 def fit_published(
     problem: Problem, max_iter: int, tol: float, limits: tuple[float, float]
 ) -> PublishedDecomposition:
     """Iterate Eqs. 19, 13, 12 and 16 until Q falls by less than ``tol`` of itself."""
-    data, times = problem.trials.data, problem.grid.times
-    average, targets = data.mean(axis=1), problem.targets
-    peaks = np.array([t.sign * (1 + find_peak(average, times, t)[0]) for t in targets])
-    chosen, places = distinct(targets, peaks == peaks[:, None])
+    data = np.ascontiguousarray(problem.trials.data)
+    times = problem.grid.times
+    targets = problem.targets
+    average = data.mean(axis=1)
+    # Targets with one sign and one peak of the average share a part.
+    samples = np.array([find_peak(average, times, target)[0] for target in targets])
+    signs = np.array([target.sign for target in targets])
+    is_same = (samples == samples[:, None]) & (signs == signs[:, None])
+    chosen, places = distinct(targets, is_same)
     parts = [start_part(average, times, targets[i], data.shape[1], limits) for i in chosen]
-    flat = data.reshape(len(data), -1)
-    power = np.vdot(flat, flat)
+
+    power = np.vdot(data, data)
     misfits = [1.0]
-    while len(misfits) <= max_iter and (
-        len(misfits) < 3 or misfits[-2] - misfits[-1] > tol * (misfits[-1] + 1e-12)
-    ):
-        for index, part in enumerate(parts):
+    for iteration in range(1, max_iter + 1):
+        for part in parts:
             traces = isolate(data, parts, part)
             part.fit_trials(traces)
             part.fit_shape(traces)
-            sources = np.array([p.trials(len(times)).ravel() for p in parts])
-            overlaps = sources @ sources[index]
-            others = sum(
-                p.coupling * x for p, x in zip(parts, overlaps, strict=True) if p is not part
-            )
-            part.coupling = (flat @ sources[index] - others) / (overlaps[index] + 1e-30)
-        residual = data - predict(parts, data)
-        misfits.append(float(np.vdot(residual, residual) / power))
+            part.coupling = fit_coupling(data, parts, part)
+        residuals = data - predict(parts, data)
+        misfits.append(float(np.vdot(residuals, residuals) / power))
+        is_falling = misfits[-2] - misfits[-1] > tol * (misfits[-1] + 1e-12)
+        if iteration >= MIN_ITERATIONS and not is_falling:
+            break
     return PublishedDecomposition(
-        parts, problem.trials.keys, times, targets, misfits, dict(enumerate(places.tolist()))
+        parts=parts,
+        keys=problem.trials.keys,
+        times=times,
+        targets=targets,
+        misfits=misfits,
+        places=dict(enumerate(places.tolist())),
     )

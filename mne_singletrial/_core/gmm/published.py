@@ -9,6 +9,10 @@ from ..noise.autoregression import TINY
 from ..problem import Estimate, Problem, Trials
 from ..response.latency import normalise
 
+MAX_STEPS = 200  # of EM
+TOLERANCE = 1e-5  # the rise in log likelihood, for each sample and channel, at which EM stops
+START_VARIANCE = 1 / 4  # of each Gaussian, relative to the samples' and the noise's together
+
 
 @dataclass(frozen=True)
 class SampleMixture:
@@ -20,41 +24,52 @@ class SampleMixture:
     noise: Array  # (n_channels,), sigma_b squared
 
     def memberships(self, samples: Array) -> tuple[Array, float]:
-        """Posteriors (n_gaussians, n_samples) and mean log likelihood (Eqs. 13 and 16)."""
+        """Return the posteriors and the mean log likelihood of samples (Eqs. 13 and 16).
+
+        ``samples`` has shape (n_channels, n_samples), and the posteriors (n_gaussians, n_samples).
+        """
         precision = 1 / (self.variances + self.noise)
-        constant = (
-            np.log(self.shares)
-            - (self.means**2 * precision - np.log(precision / (2 * np.pi))).sum(axis=1) / 2
-        )
-        log_joint = (self.means * precision) @ samples - precision @ samples**2 / 2
-        memberships, log_marginal = normalise(log_joint + constant[:, None], axis=0)
+        at_zero = np.sum(np.log(precision / (2 * np.pi)) - self.means**2 * precision, axis=1) / 2
+        from_zero = (self.means * precision) @ samples - precision @ samples**2 / 2
+        log_joint = from_zero + (np.log(self.shares) + at_zero)[:, None]
+        memberships, log_marginal = normalise(log_joint, axis=0)
         return memberships, log_marginal.mean()
 
     def update(self, samples: Array, memberships: Array) -> "SampleMixture":
-        """One M step (Eqs. 10-12, with the expectations of Eqs. 14 and 15)."""
+        """Return the mixture after one M step (Eqs. 10-12, with Eqs. 14 and 15)."""
         counts = memberships.sum(axis=1, keepdims=True)
         centre = memberships @ samples.T / counts
         spread = np.maximum(memberships @ samples.T**2 / counts - centre**2, 0)
-        gain = self.variances / (self.variances + self.noise)
-        means = self.means + gain * (centre - self.means)
-        variances = gain * self.noise + gain**2 * spread
+        wiener_gain = self.variances / (self.variances + self.noise)
+        means = self.means + wiener_gain * (centre - self.means)
+        variances = wiener_gain * self.noise + wiener_gain**2 * spread
         return SampleMixture(counts[:, 0] / counts.sum(), means, variances, self.noise)
 
 
-def fit_samples(samples: Array, noise: Array, n_gaussians: int, n_iter: int = 200) -> SampleMixture:
-    """Run EM on (n_channels, n_samples), from equal slices along the main direction."""
+def fit_samples(
+    samples: Array, noise: Array, n_gaussians: int, n_iter: int = MAX_STEPS
+) -> SampleMixture:
+    """Run EM on ``samples`` (n_channels, n_samples), in noise of the variances ``noise``.
+
+    It starts from equal slices along the first principal component.
+    """
     white = (samples - samples.mean(axis=1, keepdims=True)) / np.sqrt(noise)[:, None]
-    main = np.linalg.eigh(white @ white.T)[1][:, -1] @ white
-    slices = np.array_split(np.argsort(main * np.sign((main**3).sum())), n_gaussians)
-    means = np.array([samples[:, index].mean(axis=1) for index in slices])
-    variances = np.tile(samples.var(axis=1) + noise, (n_gaussians, 1)) / 4
-    model = SampleMixture(np.full(n_gaussians, 1 / n_gaussians), means, variances, noise)
+    scores = np.linalg.eigh(white @ white.T).eigenvectors[:, -1] @ white
+    scores *= np.sign(np.sum(scores**3))  # the eigenvector's own sign is arbitrary
+    slices = np.array_split(np.argsort(scores), n_gaussians)
+    model = SampleMixture(
+        shares=np.full(n_gaussians, 1 / n_gaussians),
+        means=np.array([samples[:, index].mean(axis=1) for index in slices]),
+        variances=np.tile(START_VARIANCE * (samples.var(axis=1) + noise), (n_gaussians, 1)),
+        noise=noise,
+    )
     previous = -np.inf
     for _ in range(n_iter):
-        memberships, likelihood = model.memberships(samples)
-        if likelihood - previous < 1e-5 * len(samples):
+        memberships, log_likelihood = model.memberships(samples)
+        if log_likelihood - previous < TOLERANCE * len(samples):
             break
-        model, previous = model.update(samples, memberships), likelihood
+        model = model.update(samples, memberships)
+        previous = log_likelihood
     return model
 
 
@@ -66,9 +81,12 @@ class PublishedMixture:
 
     def estimate(self, trials: Trials) -> Estimate:
         """Weigh the Gaussians' means by their posteriors (Eq. 17)."""
-        parts = np.split(trials.data.reshape(len(trials.data), -1), len(self.mixtures))
-        parts = [m.means.T @ m.memberships(x)[0] for m, x in zip(self.mixtures, parts, strict=True)]
-        return Estimate(np.vstack(parts).reshape(trials.data.shape))
+        blocks = np.split(trials.data.reshape(len(trials.data), -1), len(self.mixtures))
+        estimates = []
+        for mixture, samples in zip(self.mixtures, blocks, strict=True):
+            memberships, _ = mixture.memberships(samples)
+            estimates.append(mixture.means.T @ memberships)
+        return Estimate(np.vstack(estimates).reshape(trials.data.shape))
 
 
 def fit_published(problem: Problem, n_gaussians: int, joint: bool) -> PublishedMixture:
@@ -78,8 +96,6 @@ def fit_published(problem: Problem, n_gaussians: int, joint: bool) -> PublishedM
         noise = data.var(axis=1, ddof=1).mean(axis=1) + TINY
     else:
         noise = np.diag(problem.background.spatial) + TINY
-    n_parts = 1 if joint else len(data)
-    parts = zip(
-        np.split(data.reshape(len(data), -1), n_parts), np.split(noise, n_parts), strict=True
-    )
-    return PublishedMixture([fit_samples(x, variance, n_gaussians) for x, variance in parts])
+    samples = data.reshape(len(data), -1)
+    blocks = [slice(None)] if joint else [slice(i, i + 1) for i in range(len(data))]
+    return PublishedMixture([fit_samples(samples[b], noise[b], n_gaussians) for b in blocks])

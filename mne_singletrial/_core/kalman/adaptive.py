@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from .. import Array
-from ..linear.prior import Posterior, Subspace, learn_weights, principal_axes
 from ..linear.moving_peak import MovingPeak
+from ..linear.prior import Posterior, Subspace, learn_weights, principal_axes
 from ..noise.background import gram
 from ..problem import Trials
 from ..response.average import FWHM

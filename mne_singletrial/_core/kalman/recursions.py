@@ -4,8 +4,6 @@ On axes where state noise and observation noise are both diagonal, the filter sp
 into scalar ones. These run side by side, with trials on the first axis.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .. import Array

@@ -18,6 +18,8 @@ from ..problem import Trials
 from ..response.smoothing import denoise
 from .directions import own_directions, variation_directions
 
+N_WEIGHT_STEPS = 10  # of the fixed-point iteration in `learn_weights`
+NO_VARIANCE = 1e-12  # of an axis that holds nothing; it stays positive, since it is divided by
 N_PASSES = 4  # each takes most of what is left of the trials' own shapes out of the noise
 
 
@@ -34,7 +36,8 @@ class Posterior:
     weights: Array  # (n_channels, n_trials, 1), each trial's relative noise precision
     order: Array | None = None  # of the trials, if each draws on neighbours on both sides
     successor: Any = None  # the model that goes on from these trials, if it has a state
-    alone: "Callable[[], Posterior] | None" = None  # if trials share their data: as if they did not
+    # If trials share their data, this gives the posterior in which each has only its own.
+    alone: "Callable[[], Posterior] | None" = None
 
     @property
     def estimate(self) -> Array:
@@ -57,42 +60,72 @@ class Subspace:
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
     variances: Array  # (n_channels, n_axes), of the signal
-    power: Array | None = None  # (n_channels, 1, 1), see `trial_weights`
+    power: Array | None = None  # (n_channels, 1, 1), of a usual residual; see `trial_weights`
+
+    @property
+    def reliabilities(self) -> Array:
+        """The signal's share of the variance along each axis, shape (n_channels, n_axes, 1)."""
+        return (self.variances / (1 + self.variances))[..., None]
 
     def pick(self, channels: Array | int) -> "Subspace":
-        """Give the model of some of the channels."""
+        """Return the model of some of the channels."""
         channels = np.atleast_1d(channels)
-        own = {name: x[channels] for name, x in vars(self).items() if np.ndim(x) > 1}
-        return replace(self, noise=self.noise.pick(channels), **own)
+        arrays = {name: x[channels] for name, x in vars(self).items() if np.ndim(x) > 1}
+        return replace(self, noise=self.noise.pick(channels), **arrays)
 
     def updated(self, channels: Array, other: "Subspace") -> "Subspace":
-        """Take the noise and the axes of some ``channels`` from a larger model of those."""
-        acov, parts = self.noise.acov.copy(), {}
+        """Return this model with the noise and the axes of ``other`` at some ``channels``.
+
+        ``other`` holds only those channels, and may have more axes. The others get empty ones.
+        """
+
+        def merge(old: Array, new: Array, empty: float) -> Array:
+            merged = np.full((len(old), *new.shape[1:]), empty)
+            merged[:, : old.shape[1]] = old
+            merged[channels] = new
+            return merged
+
+        acov = self.noise.acov.copy()
         acov[channels] = other.noise.acov
-        for name, none in {"directions": 0, "axes": 0, "variances": 1e-12}.items():
-            old, new = getattr(self, name), getattr(other, name)
-            parts[name] = whole = np.full((len(old), *new.shape[1:]), float(none))
-            whole[:, : old.shape[1]], whole[channels] = old, new
-        return replace(self, noise=replace(self.noise, acov=acov), **parts)
+        return replace(
+            self,
+            noise=replace(self.noise, acov=acov),
+            directions=merge(self.directions, other.directions, 0.0),
+            axes=merge(self.axes, other.axes, 0.0),
+            variances=merge(self.variances, other.variances, NO_VARIANCE),
+        )
 
     def coordinates(self, deviations: Array) -> tuple[Array, Array]:
-        """Give the coordinates of deviations from the mean, and the whitened power left over."""
+        """Project deviations from the mean, (n_channels, n_trials, n_times), on the axes.
+
+        Returns
+        -------
+        scores : ndarray, shape (n_channels, n_trials, n_axes)
+            The coordinates, before any shrinking.
+        power : ndarray, shape (n_channels, n_trials, 1)
+            The whitened sum of squares that the signal does not explain.
+        """
         white = self.noise.whiten(deviations)
-        scores = white @ self.noise.whiten(self.axes).swapaxes(1, 2)
-        explained = scores**2 @ (self.variances / (1 + self.variances))[..., None]
+        scores = white @ self.noise.whiten(self.axes).mT
+        explained = scores**2 @ self.reliabilities
         return scores, np.maximum(np.vecdot(white, white)[..., None] - explained, 0)
 
     def project(self, trials: Trials) -> tuple[Array, Array]:
-        """Give the trials' coordinates, and their precisions (0 where not present)."""
+        """Return the trials' `coordinates`, and their `trial_weights`, or 0 for an absent trial."""
         scores, power = self.coordinates(trials.data - self.mean[:, None])
         return scores, trials.present[:, None] * trial_weights(power, self.power)
 
     def shrink(self, scores: Array, weights: Array) -> Posterior:
-        """Shrink coordinates toward the mean."""
+        """Return the posterior of trials with the ``scores`` and ``weights`` of `project`."""
         variances = self.variances[:, None] / (1 + weights * self.variances[:, None])
-        scores = variances * weights * scores
         return Posterior(
-            self.mean, self.mean_error, self.axes, scores, variances, self.variances, weights
+            mean=self.mean,
+            mean_error=self.mean_error,
+            axes=self.axes,
+            scores=variances * weights * scores,
+            variances=variances,
+            prior=self.variances,
+            weights=weights,
         )
 
     def posterior(self, trials: Trials) -> Posterior:
@@ -100,14 +133,22 @@ class Subspace:
         return self.shrink(*self.project(trials))
 
     def leftover(self, deviations: Array) -> tuple[Array, Array]:
-        """Give what the axes leave of deviations, and the SDs of what they take, as rows."""
-        shares = (self.variances / (1 + self.variances))[..., None]
-        scores = deviations @ (shares * self.noise.solve(self.axes)).swapaxes(1, 2)
-        return deviations - scores @ self.axes, np.sqrt(shares) * self.axes
+        """Take the posterior mean of the signal out of deviations from the mean.
+
+        Returns
+        -------
+        residuals : ndarray, shape (n_channels, n_trials, n_times)
+            What is left.
+        posterior_sd : ndarray, shape (n_channels, n_axes, n_times)
+            Each row is one SD of an independent error in what was taken out.
+        """
+        filters = self.reliabilities * self.noise.solve(self.axes)
+        scores = deviations @ filters.mT
+        return deviations - scores @ self.axes, np.sqrt(self.reliabilities) * self.axes
 
 
-def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 10) -> Array:
-    """Variances (n_channels, n_directions) that maximise the marginal posterior.
+def learn_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
+    """Return the variances (n_channels, n_directions) that maximise the marginal posterior.
 
     With ``U`` the whitened directions and ``S`` the whitened trials' covariance,
     ``overlap = U U'`` and ``moments = U S U'``. Up to its typical size of 1, each SD has a gamma
@@ -115,16 +156,22 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int, n_iter: int = 1
     Above, its prior is flat, since a response may also come and go.
     """
     weights: Array = np.ones(overlap.shape[:2])
-    for _ in range(n_iter):
-        inverse = np.linalg.inv(np.eye(weights.shape[1]) + overlap * weights[:, None])
-        seen = n_trials * weights * np.vecdot(inverse @ moments, inverse)
+    identity = np.eye(weights.shape[1])
+    for _ in range(N_WEIGHT_STEPS):
+        inverse = np.linalg.inv(identity + overlap * weights[:, None])
+        # MacKay's update: the squared posterior means, over what the prior expects of them.
+        observed = n_trials * weights * np.vecdot(inverse @ moments, inverse)
         expected = n_trials * weights * np.vecdot(inverse, overlap)
-        weights = weights * (seen + 2) / (expected + 2 * np.sqrt(np.minimum(weights, 1)))
+        capped_sd = np.sqrt(np.minimum(weights, 1))
+        weights = weights * (observed + 2) / (expected + 2 * capped_sd)  # the 2s are the prior's
     return weights
 
 
 def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[Array, Array]:
-    """Give the ``overlap`` and the ``moments`` of `learn_weights`."""
+    """Return the ``overlap`` and the ``moments`` of `learn_weights`.
+
+    Both are of shape (n_channels, n_directions, n_directions).
+    """
     filters = noise.solve(directions).swapaxes(1, 2)
     # The data gets the noise's floor too, or the silence of a filter's stop band would read as
     # proof that trials do not vary.
@@ -133,16 +180,22 @@ def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[A
 
 
 def principal_axes(directions: Array, overlap: Array, weights: Array) -> tuple[Array, Array]:
-    """Rotate ``directions`` of variance ``weights`` to axes with independent unit noise."""
+    """Rotate ``directions`` of variance ``weights`` to axes with independent noise of variance 1.
+
+    Returns the axes (n_channels, n_axes, n_times), and the signal's variances along them
+    (n_channels, n_axes), the largest first. ``overlap`` is as in `learn_weights`.
+    """
     sd = np.sqrt(weights)
     variances, rotation = np.linalg.eigh(sd[:, None] * overlap * sd[..., None])
-    variances = np.maximum(variances, 1e-12 * (1 + variances[:, -1:]))[:, ::-1]
-    axes = (rotation[..., ::-1] * sd[..., None]).swapaxes(1, 2) @ directions
+    variances = variances[:, ::-1]
+    rotation = rotation[..., ::-1]
+    variances = np.maximum(variances, NO_VARIANCE * (1 + variances[:, :1]))
+    axes = (rotation * sd[..., None]).mT @ directions
     return axes / np.sqrt(variances)[..., None], variances
 
 
 def learn(model: Subspace, directions: Array, noise: Noise, deviations: Array) -> Subspace:
-    """Give ``model`` the axes that ``deviations`` show along ``directions``, in ``noise``."""
+    """Return ``model`` in this ``noise``, with the axes that ``deviations`` show in it."""
     overlap, moments = score_moments(directions, noise, deviations)
     weights = learn_weights(overlap, moments, deviations.shape[1] - 1)
     axes, variances = principal_axes(directions, overlap, weights)
@@ -157,57 +210,95 @@ def add_own_shapes(
     posterior_sd: Array,
     quiet: Noise,
 ) -> Subspace:
-    """Add the variation that no axis explains, and take it out of the noise.
+    """Add axes for the variation that ``model`` does not explain, and take it out of the noise.
 
-    ``mask`` (n_times,) marks the windows; ``posterior_sd`` is as in `fit_noise`. The first search
-    is made under the ``quiet`` noise.
+    Parameters
+    ----------
+    model : Subspace
+        The model so far.
+    deviations : ndarray, shape (n_channels, n_trials, n_times)
+        The trials less their average.
+    background : Background
+        The given noise.
+    mask : ndarray, shape (n_times,)
+        Marks the components' windows, where shapes are looked for.
+    posterior_sd : ndarray, shape (n_channels, n_errors, n_times)
+        The errors of anything that was subtracted before; see `fit_noise`.
+    quiet : Noise
+        The noise for the first search. That of ``model`` may still hold the shapes.
     """
     unexplained = model.leftover(deviations)[0] if model.axes.size else deviations
-    more = own_directions(quiet, unexplained, mask)
-    if not len(some := np.flatnonzero(more.any(axis=(1, 2)))):
+    shapes = own_directions(quiet, unexplained, mask)
+    channels = np.flatnonzero(shapes.any(axis=(1, 2)))
+    if not len(channels):
         return model
-    plain = own = model.pick(some)
-    noise, more, deviations = quiet.pick(some), more[some], deviations[some]
+
+    # From here on, only the channels with such shapes are fitted.
+    shapes = shapes[channels]
+    deviations = deviations[channels]
+    background = background.pick(channels)
+    noise = quiet.pick(channels)
+    extended = model.pick(channels)
     for step in range(N_PASSES if background.refine else 1):
-        more = own_directions(noise, unexplained[some], mask) if step else more
-        if not (found := more.any(axis=(1, 2))).any():
+        if step:
+            shapes = own_directions(noise, unexplained[channels], mask)
+        has_shapes = shapes.any(axis=(1, 2))
+        if not has_shapes.any():
             break
-        directions = np.concatenate([plain.directions, more], axis=1)
-        left, errors = learn(own, directions, noise, deviations).leftover(deviations)
-        refined = background.pick(some).temporal(
-            left, np.concatenate([errors, posterior_sd[some]], axis=1)
-        )
-        noise = replace(noise, acov=np.where(np.c_[found], refined.acov, own.noise.acov))
-        own = learn(own, directions, noise, deviations)
-    return model.updated(some, own)
+        directions = np.concatenate([model.directions[channels], shapes], axis=1)
+        residuals, errors = learn(extended, directions, noise, deviations).leftover(deviations)
+        errors = np.concatenate([errors, posterior_sd[channels]], axis=1)
+        refined = background.temporal(residuals, errors)
+        acov = np.where(has_shapes[:, None], refined.acov, extended.noise.acov)
+        noise = replace(noise, acov=acov)
+        extended = learn(extended, directions, noise, deviations)
+    return model.updated(channels, extended)
 
 
 def with_power(model: Subspace, deviations: Array, background: Background) -> Subspace:
-    """Note the usual whitened power, unless the noise is to be used as given."""
+    """Return ``model`` with the usual power of a residual, unless the noise is used as given."""
     if not background.refine:
         return model
-    power = model.coordinates(deviations)[1].mean(axis=1, keepdims=True)
-    return replace(model, power=np.minimum(power, deviations.shape[-1] - 1))
+    _, power = model.coordinates(deviations)
+    of_pure_noise = deviations.shape[-1] - 1
+    return replace(model, power=np.minimum(power.mean(axis=1, keepdims=True), of_pure_noise))
 
 
 def fit_subspace(
     trials: Array, background: Background, times: Array, windows: Array, detailed: bool = False
 ) -> Subspace:
-    """Learn each channel's mean, then its subspace and its noise in turn."""
-    n_trials, average = trials.shape[1], trials.mean(axis=1)
-    trials = trials - average[:, None]
-    trials *= np.sqrt(n_trials / (n_trials - 1))
-    noise = background.temporal(trials)
+    """Learn each channel's mean, and then its axes and its noise in turn.
+
+    ``trials`` is of shape (n_channels, n_trials, n_times), and ``windows`` (n_windows, 2) holds the
+    components' limits in seconds. ``detailed`` is as in `denoise`.
+    """
+    n_trials = trials.shape[1]
+    average = trials.mean(axis=1)
+    deviations = trials - average[:, None]
+    deviations *= np.sqrt(n_trials / (n_trials - 1))
+    noise = background.temporal(deviations)
     denoised = denoise(average, noise, n_trials, detailed=detailed)
-    mean, error = denoised.mean, denoised.error
+
     # Windowing spreads a direction into a filter's stop band, so that part goes.
-    directions = noise.pass_band(variation_directions(mean, times, windows))
-    model = Subspace(mean, error, noise, directions, directions, directions[..., 0])
-    model = learn(model, directions, noise, trials)
-    if background.refine:
-        model = learn(model, directions, background.temporal(*model.leftover(trials)), trials)
+    directions = noise.pass_band(variation_directions(denoised.mean, times, windows))
+    no_axes = directions[:, :0]
+    model = Subspace(
+        mean=denoised.mean,
+        mean_error=denoised.error,
+        noise=noise,
+        directions=no_axes,
+        axes=no_axes,
+        variances=no_axes[..., 0],
+    )
+    model = learn(model, directions, noise, deviations)
+    if background.refine:  # the first noise still held the signal's variation
+        noise = background.temporal(*model.leftover(deviations))
+        model = learn(model, directions, noise, deviations)
+
     mask = window_mask(times, windows).sum(axis=0)
-    before = (times < windows.min(initial=0)) & background.refine
-    quiet = at_most(model.noise, trials[..., before])
-    model = add_own_shapes(model, trials, background, mask, trials[:, :0], quiet)
-    return with_power(model, trials, background)
+    quiet = model.noise
+    if background.refine:
+        quiet = at_most(quiet, deviations[..., times < windows.min(initial=0)])
+    no_errors = deviations[:, :0]
+    model = add_own_shapes(model, deviations, background, mask, no_errors, quiet)
+    return with_power(model, deviations, background)

@@ -1,4 +1,4 @@
-"""Fitting a `MovingPeak`, and deciding whether it explains the trials better than a linear prior."""
+"""Fitting a `MovingPeak`, and testing it against the linear prior."""
 
 from dataclasses import dataclass, replace
 
@@ -51,7 +51,10 @@ def noise_log_likelihood(noise: Noise, power: Array, weights: Array) -> float:
 
 
 def moving_log_likelihood(peak: MovingPeak, traces: Array) -> float:
-    """Return the log marginal likelihood of ``traces`` under a moving peak, up to that constant."""
+    """Return the log marginal likelihood of ``traces`` under a moving peak, up to a constant.
+
+    The constant is that of `noise_log_likelihood`.
+    """
     match = peak.match(traces)
     weights = trial_weights(match.residual_power, peak.power)
     log_evidence = peak.posterior(peak.likelihood(traces)).log_evidence
@@ -59,7 +62,10 @@ def moving_log_likelihood(peak: MovingPeak, traces: Array) -> float:
 
 
 def linear_log_likelihood(model: Subspace, traces: Array) -> float:
-    """Return the log marginal likelihood of ``traces`` under a linear prior, up to that constant."""
+    """Return the log marginal likelihood of ``traces`` under a linear prior, up to a constant.
+
+    The constant is that of `noise_log_likelihood`.
+    """
     _, power = model.coordinates((traces - model.mean)[None])
     weights = trial_weights(power, model.power)
     log_determinant = np.log1p(weights * model.variances).sum()
@@ -170,7 +176,7 @@ def improve(
 
 
 def with_coupling(peak: MovingPeak, data: Array, traces: Array) -> MovingPeak:
-    """Return the peak with its size at each channel: the regression of ``data`` on its variation."""
+    """Return the peak with its size at each channel, from how ``data`` varies with it."""
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))
     filters = peak.noise.solve((waves - waves.mean(axis=0))[None])[0]
     coupling = np.tensordot(data, filters, 2)

@@ -6,18 +6,20 @@ import numpy as np
 
 from .. import Array
 from .autoregression import TINY, Noise
-from .background import CORRELATED, Background, mix, span, spatial_moments
+from .background import CORRELATED, RIDGE, Background, mix, span, spatial_moments
 
-RIDGE = 1e-3  # relative to the mean variance: no direction is trusted to be quieter
+SAMPLES_PER_DIMENSION = 10  # the fewest that a covariance over channels is estimated from
 
 
 def channel_basis(trials: Array, background: Background) -> Array:
-    """Span the data, with no more dimensions than a tenth of the noise samples.
+    """Return the leading principal maps of ``trials``, as rows (n_dimensions, n_channels).
 
-    A covariance with more would take the gaps in its own sample for quiet directions.
+    They are no more than the noise samples allow. A covariance with more dimensions would take the
+    gaps in its own sample for quiet directions.
     """
-    vectors = span(spatial_moments(trials - trials.mean(axis=-1, keepdims=True)))[1]
-    return vectors[-max(int(n_samples(trials, background)) // 10, 1) :]
+    _, maps = span(spatial_moments(trials - trials.mean(axis=-1, keepdims=True)))
+    max_dimensions = max(int(n_samples(trials, background)) // SAMPLES_PER_DIMENSION, 1)
+    return maps[-max_dimensions:]
 
 
 def n_samples(trials: Array, background: Background) -> float:
@@ -28,7 +30,7 @@ def n_samples(trials: Array, background: Background) -> float:
 
 
 def crowding(basis: Array, residuals: Array, background: Background) -> float:
-    """Give the dimensions of the noise for each independent sample of it."""
+    """Return the number of dimensions of the noise, over that of its independent samples."""
     return CORRELATED * len(basis) / n_samples(residuals, background)
 
 
@@ -38,9 +40,10 @@ def pool_spectra(noise: Noise, crowded: float) -> Noise:
     Slow activity has fewer independent samples still. From a few trials, some would
     seem free of it by chance, and a slow wave's filter would rest on those.
     """
-    level, odds = noise.acov[:, :1], (CORRELATED * crowded) ** 2
-    common = level * (noise.acov / level).mean(axis=0)
-    return Noise((noise.acov + odds * common) / (1 + odds), noise.size)
+    variances = noise.acov[:, :1]
+    common = variances * (noise.acov / variances).mean(axis=0)
+    weight = (CORRELATED * crowded) ** 2
+    return Noise((noise.acov + weight * common) / (1 + weight), noise.size)
 
 
 def spatial_whitener(
@@ -67,22 +70,26 @@ def spatial_whitener(
         And back.
     """
     values, vectors = np.linalg.eigh(basis @ background.pooled(residuals) @ basis.T)
-    # The fewer the samples, the more the smallest variances are understated.
-    ridge = RIDGE + background.refine * crowding(basis, residuals, background) ** 2
-    scale = np.sqrt(np.maximum(values, 0) + ridge * abs(values).mean() + TINY)
     vectors = basis.T @ vectors
+    ridge = RIDGE
+    if background.refine:  # the fewer the samples, the more the smallest variances are understated
+        ridge += crowding(basis, residuals, background) ** 2
+    sds = np.sqrt(np.maximum(values, 0) + ridge * abs(values).mean() + TINY)
+    whitener = vectors / sds
+
+    # Keep the white directions that are orthogonal to the unwanted maps.
+    unwanted = (projected_out @ whitener).T
+    complement = np.linalg.qr(unwanted, "complete").Q[:, len(projected_out) :]
+
     # Any rotation of white channels is white. The one that also decorrelates the first
     # differences separates slow sources from fast ones, as the model assumes.
-    rough = spatial_moments(np.diff(background.segments))
+    roughness = spatial_moments(np.diff(background.segments))
     if background.refine:
         share = background.n_temporal / (background.n_temporal + residuals[0].size)
-        rough = share * rough + (1 - share) * spatial_moments(np.diff(residuals))
-    blind = np.linalg.qr((projected_out @ (vectors / scale)).T, "complete")[0][
-        :, len(projected_out) :
-    ]
-    white = vectors / scale @ blind
-    rotation = blind @ np.linalg.eigh(white.T @ rough @ white)[1]
-    return (vectors / scale @ rotation).T, vectors * scale @ rotation
+        roughness = share * roughness + (1 - share) * spatial_moments(np.diff(residuals))
+    blind = whitener @ complement
+    rotation = complement @ np.linalg.eigh(blind.T @ roughness @ blind).eigenvectors
+    return (whitener @ rotation).T, vectors * sds @ rotation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,26 +110,31 @@ class NoiseModel:
         projected_out: Array,
         posterior_sd: Array | None = None,
     ) -> "tuple[NoiseModel, Array]":
-        """Model ``residuals``, and give them whitened over channels too.
+        """Return the model of ``residuals``, and those residuals whitened over channels.
 
         See `spatial_whitener`, and `fit_noise` for ``posterior_sd``.
         """
         whitener, colourer = spatial_whitener(background, basis, residuals, projected_out)
-        background, residuals = background.mix(whitener), mix(whitener, residuals)
-        posterior_sd = None if posterior_sd is None else mix(whitener, posterior_sd)
+        background = background.mix(whitener)
+        residuals = mix(whitener, residuals)
+        if posterior_sd is not None:
+            posterior_sd = mix(whitener, posterior_sd)
         crowded = crowding(basis, residuals, background)
         temporal = background.temporal(residuals, posterior_sd)
+        if background.refine:
+            temporal = pool_spectra(temporal, crowded)
         # A filter from an estimated covariance cancels some of the noise of its own sample by
         # chance. By Wishart's law, its real variance is larger by the efficiency's inverse.
         model = cls(
             whitener=whitener,
             colourer=colourer,
-            temporal=pool_spectra(temporal, background.refine * crowded),
+            temporal=temporal,
             efficiency=(1 + crowded) ** -2,
         )
         return model, residuals
 
     def at(self, rows: Array) -> Noise:
-        """Give the noise of the channels that ``rows`` (n_rows, n_channels) make."""
+        """Return the noise of the channels that ``rows`` (n_rows, n_channels) make."""
         acov = (rows @ self.colourer) ** 2 @ self.temporal.acov
-        return Noise(acov + 1e-12 * np.eye(acov.shape[1])[0], self.temporal.size)
+        acov[:, 0] += 1e-12  # so that a silent channel's covariance has an inverse
+        return Noise(acov, self.temporal.size)

@@ -9,8 +9,8 @@ from .. import Array
 from ..bases import eigenvectors, orthonormal
 from ..problem import Estimate, Problem, Trials
 
-ALPHAS = np.geomspace(1e-3, 10, 25)
-MAX_RANK = 10
+ALPHAS = np.geomspace(1e-3, 10, 25)  # the strengths of regularization that GCV chooses from
+MAX_RANK = 10  # the most eigenvectors that it chooses
 
 
 def penalty_weight(noise: Array, step: float) -> float:
@@ -19,40 +19,41 @@ def penalty_weight(noise: Array, step: float) -> float:
 
 
 def noise_weighted(basis: Array, noise: Array) -> Array:
-    """Give ``H' inv(C_v)``, shape (n_vectors, n_times)."""
+    """Return ``H' inv(C_v)``, shape (n_vectors, n_times)."""
     return linalg.solve(noise, basis.T, assume_a="pos").T
 
 
 def distance(basis: Array, subspace: Array) -> Array:
-    """Give ``H' (I - K_S K_S') H``, where both have orthonormal rows."""
+    """Return ``H' (I - K_S K_S') H``, where both have orthonormal rows."""
     overlap = basis @ subspace.T
     return np.eye(len(basis)) - overlap @ overlap.T
 
 
 def regularised(basis: Array, weighted: Array, subspace: Array, penalty: float) -> Array:
-    """Give the matrix from a trial to its coefficients in Eq. 20, (n_vectors, n_times)."""
+    """Return the matrix from a trial to its coefficients in Eq. 20, (n_vectors, n_times)."""
     return np.linalg.solve(weighted @ basis.T + penalty * distance(basis, subspace), weighted)
 
 
 def gcv(trials: Array, basis: Array, weighted: Array, subspace: Array, penalties: Array) -> Array:
-    """Eq. 32 over all trials, shape (n_ranks, n_penalties), relative to their power."""
+    """Return Eq. 32 over all trials, relative to their power, shape (n_ranks, n_penalties)."""
+    n_times = basis.shape[1]
     moments = trials.T @ trials
-    cross, weighted_moments = weighted @ moments @ basis.T, weighted @ moments @ weighted.T
+    cross = weighted @ moments @ basis.T
+    weighted_moments = weighted @ moments @ weighted.T
     normal = weighted @ basis.T
     surface = np.empty((len(subspace), len(penalties)))
     for rank in range(1, len(subspace) + 1):
-        inverse = np.linalg.inv(
-            normal + penalties[:, None, None] * distance(basis, subspace[:rank])
-        )
-        misfit = np.trace(moments) + np.vecdot(
-            inverse @ weighted_moments - 2 * cross.T, inverse
-        ).sum(axis=1)
-        surface[rank - 1] = misfit / (basis.shape[1] - (inverse * normal).sum(axis=(1, 2))) ** 2
-    return surface * basis.shape[1] ** 2 / np.trace(moments)
+        penalty = penalties[:, None, None] * distance(basis, subspace[:rank])
+        inverse = np.linalg.inv(normal + penalty)
+        change = np.vecdot(inverse @ weighted_moments - 2 * cross.T, inverse).sum(axis=1)
+        squared_error = np.trace(moments) + change
+        degrees_of_freedom = n_times - (inverse * normal).sum(axis=(1, 2))
+        surface[rank - 1] = squared_error / degrees_of_freedom**2
+    return surface * n_times**2 / np.trace(moments)
 
 
 def corner(curve: Array) -> int:
-    """Index of the point furthest below the chord: the criterion seldom has a minimum."""
+    """Return the index of the point furthest below the chord, since GCV seldom has a minimum."""
     return int((curve - np.linspace(curve[0], curve[-1], len(curve))).argmin())
 
 
@@ -83,9 +84,11 @@ def fit_published(
     centred: bool,
 ) -> PublishedSubspace:
     """Build Eq. 20 for each channel. An ``alpha`` or ``rank`` of None is chosen by GCV."""
-    data, grid = problem.trials.data, problem.grid
-    centre = data.mean(axis=1, keepdims=True) * centred
-    data, basis = data - centre, orthonormal(basis)
+    data = problem.trials.data
+    average = data.mean(axis=1, keepdims=True)
+    centre = average if centred else np.zeros_like(average)
+    data = data - centre
+    basis = orthonormal(basis)
     # Eigenvectors outside the basis's span would send the estimate to zero as alpha grows,
     # and not to the principal component regression that the paper states.
     subspaces = eigenvectors(data @ basis.T, max(rank or 0, MAX_RANK)) @ basis
@@ -93,16 +96,16 @@ def fit_published(
     for channel, trials in enumerate(data):
         noise = problem.background.pick(slice(channel, channel + 1)).covariance(trials[None])
         weighted.append(noise_weighted(basis, noise[0]))
-        units.append(penalty_weight(noise[0], grid.step))
+        units.append(penalty_weight(noise[0], problem.grid.step))
     channels = list(zip(data, weighted, subspaces, units, strict=True))
     surface = None
     if alpha is None or rank is None:
         surface = np.mean(
             [gcv(x, basis, w, s, unit * ALPHAS**2) for x, w, s, unit in channels], axis=0
         )
-        rank = rank or 1 + corner(
-            surface[:, -1 if alpha is None else abs(np.log(ALPHAS / alpha)).argmin()]
-        )
+        # The rank is chosen at the given alpha, or else at the largest.
+        column = -1 if alpha is None else abs(np.log(ALPHAS / alpha)).argmin()
+        rank = rank or 1 + corner(surface[:, column])
         alpha = alpha or float(ALPHAS[corner(surface[rank - 1])])
     analysis = [regularised(basis, w, s[:rank], unit * alpha**2) for _, w, s, unit in channels]
     return PublishedSubspace(centre, np.array(analysis), basis, smoothing, alpha, rank, surface)
