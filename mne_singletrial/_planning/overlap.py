@@ -9,7 +9,7 @@ from scipy import spatial
 
 from .._checks import listing
 from .._core import Array
-from .._core.overlap.layout import Layout, subtract
+from .._core.overlap.layout import Layout, reaching, subtract
 from .._core.overlap.means import Regression, Responses, fit_means
 from .._core.overlap.variation import Variation, deviation, find_sources, fit_variation
 from .._core.problem import SAME, fingerprints
@@ -20,13 +20,14 @@ from .._io.recording import Neighbours, Recording
 from .._messages import hold_warnings, warn
 from .coding import Coding
 from .designs import find_origins, placed
-from .frame import Frame, make_frame
+from .frame import Frame, baseline_offsets, make_frame
 from .plan import screen
 from .survey import Survey
-from .timeline import Timeline, Witness, as_runs, read_timeline, report_unknown_events
+from .timeline import Timeline, Witness, read_timeline
 
 KNOTS_PER_SAMPLE = 1.25  # of the model's grid: splines then hold 96% of a wave at 3/4 of its band
 CHEAP = 400  # coefficients, up to which a finer spline costs next to nothing
+UNCORRECTED = 0.25  # a baseline's mean over its RMS; uncorrected data has about twice that
 FEW_SAMPLES = 32  # beyond these, the lower half of the band shows how the responses vary
 MAX_COEFFICIENTS = 6144  # their normal equations are dense, and take over a minute to diagonalize
 
@@ -78,8 +79,6 @@ class Overlap:
         clean = self.frame.screening.clean(recording, survey)
         witness = Witness.of(recording, picks, np.flatnonzero(clean))
         timeline = read_timeline(recording, overlap, witness, self.clock_factor * step(recording))
-        if as_runs(overlap) is None:
-            report_unknown_events(recording, timeline)
         with hold_warnings():  # the method's own design gives the same ones
             weights = self.coding.weights(recording, timeline)
         layout = Layout(timeline.onsets, weights, timeline.own, n_times, n_knots)
@@ -110,7 +109,7 @@ class Overlap:
                 trial[rows] += layout.mean_wave(inseparable, event)
 
         # The baseline that was subtracted held the neighbours too.
-        if (baseline := baseline_samples(recording)) is not None:
+        if (baseline := subtracted_baseline(recording, self.frame)) is not None:
             data[:, rows] -= baseline_shift(recording, data, layout, baseline, wave, rows)[
                 ..., None
             ]
@@ -149,13 +148,27 @@ def through(filters: Array, recording: Recording, picks: list[int], clean: Array
     return sources
 
 
-def baseline_samples(recording: Recording) -> range | None:
-    """Give the samples of the Epochs' baseline, some of which may have been cropped off."""
+def subtracted_baseline(recording: Recording, frame: Frame) -> range | None:
+    """Give the samples whose mean was subtracted from each trial.
+
+    Some may since have been cropped off. Resampling or a low-pass filter leaves the subtraction in
+    the data, but a high-pass filter takes it out again, though ``epochs.baseline`` still names it.
+    """
+    if len(shown := np.flatnonzero(frame.baseline)):
+        return range(shown[0], shown[-1] + 1)
     if recording.baseline is None:
         return None
     positions = (np.array(recording.baseline) - recording.times[0]) * recording.info["sfreq"]
-    first, last = np.ceil(positions[0] - 1e-3), np.floor(positions[1] + 1e-3)
-    return range(int(first), int(max(first, last)) + 1)
+    start = int(np.ceil(positions[0] - 1e-3))
+    stop = max(int(np.floor(positions[1] + 1e-3)), start) + 1
+    if start >= 0 and stop <= len(recording.times):
+        mask = np.isin(np.arange(len(recording.times)), range(start, stop))
+        present = Survey.of(recording, frame.ch_names).present
+        if not present.any():
+            return None
+        if np.median(baseline_offsets(recording, mask, frame.ch_names, present)) > UNCORRECTED:
+            return None
+    return range(start, stop)
 
 
 def baseline_shift(
@@ -246,15 +259,13 @@ def fit_overlap(
     # The events, and which response each has.
     witness = Witness.of(recording, rows, np.flatnonzero(clean))
     timeline = read_timeline(recording, overlap, witness, step(recording))
-    if as_runs(overlap) is None:
-        report_unknown_events(recording, timeline)
     n_times = len(recording.times)
-    layout = Layout(timeline.onsets, np.ones((len(timeline.codes), 1)), timeline.own, n_times, 4)
-    trial_of, event_of = layout.pairs(range(n_times))
-    with hold_warnings():
+    trial_of, event_of = reaching(timeline.onsets, timeline.own, n_times, range(n_times))
+    with hold_warnings():  # likewise
         coding = Coding.fit(recording, timeline, event_of[clean[trial_of]], design)
         weights = coding.weights(recording, timeline)
-    layout = replace(layout, weights=weights, n_knots=count_knots(frame, weights.shape[1]))
+    n_knots = count_knots(frame, weights.shape[1])
+    layout = Layout(timeline.onsets, weights, timeline.own, n_times, n_knots)
     logger.info(f"Fitting {weights.shape[1]} mean responses to {len(weights)} events")
 
     # The mean responses, and their errors wherever a component may be measured.

@@ -243,19 +243,27 @@ def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: fl
     ``step`` is the `Timeline.step` that the Epochs state. Another is taken if the samples prove it.
     """
     runs = as_runs(overlap)
+    fallback = None
     if runs is None:
         timeline = own_timeline(recording, step)
+        fallback = own_timeline(recording, step, runs_apart=True)  # joined with add_offset=False
     else:
         timeline = merge(*place_trials(recording, runs), recording.events[:, 2], step)
-    if len(witness.trials) < 4:  # there are no unrelated trials to compare with
-        return timeline
+    if len(witness.trials) >= 4:  # fewer leave no unrelated trials to compare with
+        timeline = verified(timeline, witness, fallback)
+    if runs is None:
+        report_unknown_events(recording, timeline)
+    return timeline
 
+
+def verified(timeline: Timeline, witness: Witness, fallback: Timeline | None) -> Timeline:
+    """Give the ``timeline``, or else it on another clock or the ``fallback``, if the trials fit."""
     pairs, fits = witness.compare(timeline)
     if not mostly(fits):
         observed = witness.observed_step(timeline)
         others = [] if observed is None else [replace(timeline, step=observed)]
-        if runs is None:  # joined with add_offset=False
-            others.append(own_timeline(recording, step, runs_apart=True))
+        if fallback is not None:
+            others.append(fallback)
         confirmed = [other for other in others if witness.confirms(other)]
         if confirmed:
             timeline = confirmed[0]

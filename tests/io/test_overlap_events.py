@@ -122,6 +122,16 @@ def test_joined_runs():
         corrected(epochs, [*events, events[0]])
 
 
+def test_runs_that_were_joined_without_an_offset():
+    runs = [quiet(rng=seed, n_events=50) for seed in (0, 1)]
+    first, second = (run.epochs() for run in runs)
+    while np.isin(second.events[:, 0], first.events[:, 0]).any():  # which MNE refuses
+        second.events[:, 0] += 1
+    with allowing("chronologically"):
+        epochs = mne.concatenate_epochs([first, second], add_offset=False)
+    assert left_over(epochs) < 0.005
+
+
 def test_joined_runs_and_conditions_without_other_events():
     runs = [quiet(rng=seed, n_events=50) for seed in (0, 1)]
     assert left_over(mne.concatenate_epochs([run.epochs() for run in runs])) < 0.005
@@ -131,13 +141,17 @@ def test_joined_runs_and_conditions_without_other_events():
     assert left_over(by_condition, runs[0].events) < 0.005
 
 
-@pytest.mark.parametrize("kind", ["no baseline", "cropped baseline", "filtered", "average"])
+@pytest.mark.parametrize(
+    "kind", ["no baseline", "cropped baseline", "wrapped", "filtered", "average"]
+)
 def test_other_preprocessing(kind):
     scene = quiet()
     epochs = scene.epochs(baseline=None if kind == "no baseline" else (None, 0))
     own = responses(epochs)
     if kind == "cropped baseline":
         epochs, own = epochs.crop(-0.05), own[..., 15:]
+    elif kind == "wrapped":  # the samples have a baseline, but the Epochs do not say so
+        epochs = mne.EpochsArray(epochs.get_data(), epochs.info, epochs.events, epochs.tmin)
     elif kind == "filtered":
         epochs.filter(None, 30)
     elif kind == "average":

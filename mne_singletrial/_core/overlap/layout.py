@@ -69,17 +69,9 @@ class Layout:
         waves = self.basis @ coefficients.reshape(-1, self.n_knots).T
         return np.ascontiguousarray(waves.T).reshape(*coefficients.shape[:-1], len(waves))
 
-    def pairs(self, samples: range) -> tuple[Array, Array]:
-        """Give the trial and the event (n_pairs,) wherever a response reaches those samples."""
-        starts = self.onsets[self.own]
-        first = np.searchsorted(self.onsets, starts + samples[0] - (self.n_times - 1) - WHOLE)
-        stop = np.searchsorted(self.onsets, starts + samples[-1] + WHOLE)
-        counts = stop - first
-        return np.repeat(np.arange(len(starts)), counts), ranges(first, counts)
-
     def pieces_in(self, samples: range) -> list[Piece]:
         """List the pieces in those samples of each trial, which may lie outside it, by event."""
-        trials, events = self.pairs(samples)
+        trials, events = reaching(self.onsets, self.own, self.n_times, samples)
         phases = self.n_phases
         lags = self.onsets[events] - self.onsets[self.own[trials]] - samples[0]
         lags = np.round(lags * phases).astype(int)  # in points
@@ -164,6 +156,18 @@ class Layout:
         columns = ranges(first_columns, lengths, self.n_phases)
         shape = len(self.own) * self.n_times, self.weights.shape[1] * n_points
         return sparse.csr_array((np.repeat(table[:, 3], lengths), (rows, columns)), shape)
+
+
+def reaching(onsets: Array, own: Array, n_times: int, samples: range) -> tuple[Array, Array]:
+    """Give the trial and the event (n_pairs,) wherever a response reaches those samples of a trial.
+
+    The other arguments are those of a `Layout`.
+    """
+    starts = onsets[own]
+    first = np.searchsorted(onsets, starts + samples[0] - (n_times - 1) - WHOLE)
+    stop = np.searchsorted(onsets, starts + samples[-1] + WHOLE)
+    counts = stop - first
+    return np.repeat(np.arange(len(starts)), counts), ranges(first, counts)
 
 
 def ranges(starts: Array, lengths: Array, step: int = 1) -> Array:

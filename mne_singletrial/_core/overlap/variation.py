@@ -18,7 +18,7 @@ from ..noise.autoregression import TINY, Noise, fit_noise
 from ..noise.background import span
 from ..noise.whitening import RIDGE
 from ..response.smoothing import denoise
-from .layout import POINTS_PER_KNOT, Layout, spline_basis, subtract
+from .layout import POINTS_PER_KNOT, Layout, reaching, spline_basis, subtract
 from .means import Regression, residuals
 
 N_SOURCES = 6  # spatial directions that are kept; twice as many gave the same errors
@@ -153,7 +153,7 @@ def weigh(layout: Layout, remaining: Array, used: Array, modes: Array, noise: No
     table = ModeTable(layout, modes, POINTS_PER_KNOT * size)
 
     # The events of a trial are consecutive. Trials with equally many are taken together.
-    trial_of, event_of = layout.pairs(range(layout.n_times))
+    trial_of, event_of = reaching(layout.onsets, layout.own, layout.n_times, range(layout.n_times))
     counts = np.bincount(trial_of)
     firsts = event_of[np.cumsum(counts) - counts]
     scores = np.zeros((len(layout.onsets), N_MODES))
