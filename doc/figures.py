@@ -1,9 +1,13 @@
-"""The manual's plots of the tables that tests/benchmarks/run.py writes."""
+"""The manual's plots: of the tables that tests/benchmarks/run.py writes, and of shrinkage."""
+
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+import mne_singletrial as mst
 
 OURS = ("subspace", "Kalman", "GMM-noise", "dVCA")
 
@@ -131,3 +135,28 @@ def growth():
             )
             ax.label_outer()
     axes[0, 0].legend()
+
+
+def shrinkage():
+    """Each trial's amplitude alone and as estimated, without a design and with one."""
+    epochs, truth = mst.simulate_epochs(
+        100, names=["P3"], snr=2, jitter=0.01, amplitude_spread=0.2, amplitude_effect=0.6, rng=1
+    )
+    titles = {None: "Without a design", "condition": 'With design="condition"'}
+    axes = plt.subplots(1, 2, figsize=(8.5, 4.2), sharey=True, layout="constrained")[1]
+    for ax, (design, title) in zip(axes, titles.items(), strict=True):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Pooling has shrunk")  # which is what we draw
+            trials = mst.subspace_regularization(
+                epochs, components=truth.components, picks="Pz", design=design
+            )
+        for condition, colour in ("a", "tab:blue"), ("b", "tab:orange"):
+            table = trials[condition].metadata
+            values = table[["P3_amplitude_unshrunk", "P3_amplitude"]].to_numpy()
+            ax.plot(values.T, color="0.85", linewidth=0.6, zorder=0)
+            ax.plot(values.T, ".", color=colour, alpha=0.5)
+            ax.plot(values.mean(axis=0), color=colour, linewidth=3, label=f"Condition {condition}")
+        ax.set(title=title, xlim=(-0.25, 1.25))
+        ax.set_xticks([0, 1], ["The trial alone", "Its estimate"])
+    axes[0].set_ylabel("P3 amplitude (µV)")
+    axes[0].legend(frameon=False)

@@ -3,16 +3,17 @@ Single trials of a whole experiment
 ===================================
 
 In the MNE sample recording, a person hears tones in the left or the right ear, and sees
-checkerboards in the left or the right visual field. The averages show an auditory N100m and a
-visual response. Here we find both in every single trial, with one fit of all four conditions.
+checkerboards in the left or the right visual field. The averages show an auditory N100m
+and a visual response. Here we find both in every single trial, with one fit of all four
+conditions.
 """
 
 # %%
 # Prepare the Epochs
 # ------------------
-# Prepare them as you would for averaging. Bad channels must be marked. Trials with artefacts may
-# stay in, since they are flagged and left out of the fit. We keep MEG and EEG together, because
-# every channel helps to tell the response from the background.
+# Prepare them as you would for averaging. Bad channels must be marked. Trials with
+# artefacts may stay in, since they are flagged and left out of the fit. We keep MEG and
+# EEG together, because every channel helps to tell the response from the background.
 
 import matplotlib.pyplot as plt
 import mne
@@ -33,10 +34,11 @@ epochs.metadata = pd.DataFrame({"condition": np.take(list(event_id), condition)}
 # %%
 # Fit all conditions at once
 # --------------------------
-# One trial is too noisy to show its response, so each estimate is drawn toward a mean response.
-# The mean of tones and checkerboards would suit neither. With ``design="event_id"``, each trial is
-# drawn toward the response of its own condition, while all trials share what they say about the
-# noise and about the variation between trials.
+# One trial is too noisy to show its response, so each estimate is drawn toward a mean
+# response. The mean of tones and checkerboards would suit neither. With
+# ``design="event_id"``, each trial is drawn toward the response of its own condition,
+# while all trials share what they say about the noise and about the variation between
+# trials.
 #
 # A component says where to measure: a time window, a polarity and a channel.
 
@@ -50,26 +52,30 @@ trials = model.fit(epochs, noise_cov).apply(epochs)
 # %%
 # Compare the estimates with the raw data
 # ---------------------------------------
-# Always check this before you trust a number: the estimates of each condition (thin lines) must
-# lie around the raw average of that condition (dashed). The tones have an N100m at the temporal
-# sensor, and the checkerboards do not. At the occipital sensor it is the other way round.
+# Always check this before you trust a number: the estimates of each condition (thin
+# lines) must lie around the raw average of that condition (dashed). The tones have an
+# N100m at the temporal sensor, and the checkerboards do not. At the occipital sensor,
+# only the checkerboards have a trough in the grey window.
 
 clean = (trials.metadata["N100m_quality"] != "artifact").to_numpy()
 
-figure, axes = plt.subplots(2, 4, figsize=(10, 5), sharex=True, sharey="row", layout="constrained")
+figure = plt.figure(figsize=(10, 5), layout="constrained")
+axes = figure.subplots(2, 4, sharex=True, sharey="row")
 for row, component in zip(axes, [n100m, visual], strict=True):
+    channel = component.ch_name
     for ax, name in zip(row, event_id, strict=True):
-        measured = epochs[clean][name].get_data(component.ch_name, units="fT/cm")[:, 0]
-        estimated = trials[clean][name].get_data(component.ch_name, units="fT/cm")[:, 0]
+        measured = epochs[clean][name].get_data(channel, units="fT/cm")[:, 0]
+        estimated = trials[clean][name].get_data(channel, units="fT/cm")[:, 0]
         ax.axvspan(component.tmin, component.tmax, color="0.92")
         ax.plot(trials.times, estimated.T, color="C0", linewidth=0.6, alpha=0.6)
         ax.plot(epochs.times, measured.mean(axis=0), "k--", linewidth=1)
         ax.set_title(name)
-    row[0].set_ylabel(f"{component.ch_name} (fT/cm)")
+    row[0].set_ylabel(f"{channel} (fT/cm)")
 figure.supxlabel("Time (s)", fontsize="medium")
 
 # %%
-# The same trials as images, raw beside estimated and sorted by condition:
+# The images show the same trials, sorted by condition, with the tones at the bottom.
+# The dots mark each trial's latency.
 
 figure = mst.viz.plot_images(epochs, trials, "N100m", order="condition")
 
@@ -80,8 +86,8 @@ figure = mst.viz.plot_images(epochs, trials, "Visual", order="condition")
 # %%
 # The two components and their maps
 # ---------------------------------
-# ``predict`` gives a condition's fitted response as an Evoked. The N100m lies over the temporal
-# lobes, and the visual response at the back of the head.
+# ``predict`` gives a condition's fitted response as an Evoked. The N100m lies over the
+# temporal lobes, and the visual response at the back of the head.
 
 table = trials.metadata
 is_tone = table["condition"].str.startswith("tone")
@@ -101,13 +107,15 @@ for ax, (name, time) in zip(axes, peaks.items(), strict=True):
 # %%
 # Each trial's latency and amplitude
 # ----------------------------------
-# They are columns of ``trials.metadata``, each with its error. The quality flag knows the
-# condition: a checkerboard has no N100m, so its latency means nothing, and it is not ``ok``.
+# They are columns of ``trials.metadata``, each with its error. The quality flag knows
+# the condition: a checkerboard has no N100m, so its latency means nothing, and it is
+# not ``ok``.
 
 print(pd.crosstab(table["condition"], table["N100m_quality"]))
 print(pd.crosstab(table["condition"], table["Visual_quality"]))
 
 # %%
+# Each point below is one trial, with a bar of one SD. Grey trials are not ``ok``.
 
 figure = mst.viz.plot_measures(trials, "N100m", against="condition")
 
@@ -118,9 +126,9 @@ figure = mst.viz.plot_measures(trials, "Visual", against="condition")
 # %%
 # Test a difference
 # -----------------
-# The estimates were told their conditions, so a t-test between them would find a difference even
-# where there is none. ``regress`` stays valid. It shows that the N100m's amplitude, in fT/cm, is
-# smaller after a checkerboard than after a tone.
+# The estimates were told their conditions, so a t-test between them would find a
+# difference even where there is none. ``regress`` stays valid. It shows that the
+# N100m's amplitude, in fT/cm, is smaller after a checkerboard than after a tone.
 
 effects = model.regress("N100m", "amplitude", {"checkerboard": ~is_tone})
 print(effects.round(3))
@@ -128,4 +136,5 @@ print(effects.round(3))
 # %%
 # The result is ordinary Epochs, which you can select from, average and save.
 
-print(trials["N100m_quality == 'ok'"])
+good = trials["N100m_quality == 'ok'"]
+print(f"{len(good)} of {len(trials)} trials show an N100m")

@@ -2,12 +2,16 @@
 Live updates
 ============
 
-The Kalman filter estimates each trial as it arrives, from the past alone. Here the EEGLAB
-recording is played back trial by trial.
+During a recording, you may want each trial's response as soon as it arrives. The Kalman
+filter gives that, since it needs only the trials before. Here we play the EEGLAB
+tutorial recording back, trial by trial.
 """
 
 # %%
-# The first trials teach the model its noise, its mean, and how fast the response may change.
+# Learn from the first trials
+# ---------------------------
+# The first 30 trials teach the model the background EEG, the mean response, and how
+# fast that response may change.
 
 import matplotlib.pyplot as plt
 import mne
@@ -22,22 +26,29 @@ p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
 model = mst.KalmanSmoother(components=[p3], picks="Pz").fit(epochs[:30])
 
 # %%
-# ``update`` takes one trial, or several, and carries the filter's state on. Its cost does not grow
-# with the trials seen, and ``save`` keeps the state between runs.
+# Estimate each new trial
+# -----------------------
+# ``update`` takes one trial, or several, and remembers what it has seen. It does not
+# slow down as the trials add up, and ``save`` keeps its memory between runs.
 
-live = pd.concat([model.update(epochs[index]).metadata for index in range(30, len(epochs))])
-print(live.tail(3).iloc[:, :4].round(3).to_string())
+later = range(30, len(epochs))
+live = pd.concat([model.update(epochs[index]).metadata for index in later])
+print(live[["P3_latency", "P3_latency_sd", "P3_amplitude"]].tail(3).round(3))
 
 # %%
-# Afterwards, the smoother can use the later trials too. The live estimates lack those, and mostly
-# stay within their error of it.
+# Compare with an analysis afterwards
+# -----------------------------------
+# After the recording, the smoother can use the later trials too. The live estimates had
+# to do without those. Even so, most of their error bars reach the later result.
 
-whole = mst.kalman_smoother(epochs, components=[p3], picks="Pz").metadata
+afterwards = mst.kalman_smoother(epochs, components=[p3], picks="Pz").metadata
+
 figure, axes = plt.subplots(2, 1, figsize=(7, 4.5), sharex=True, layout="constrained")
-for ax, (key, unit) in zip(axes, {"latency": "s", "amplitude": "µV"}.items(), strict=True):
-    values, sd = live[f"P3_{key}"], live[f"P3_{key}_sd"]
-    ax.errorbar(range(30, len(epochs)), values, sd, fmt=".", linewidth=0.6, label="live")
-    ax.plot(whole[f"P3_{key}"].to_numpy(), "k", linewidth=0.8, label="afterwards")
-    ax.set_ylabel(f"P3 {key} ({unit})")
+for ax, measure, unit in zip(axes, ["latency", "amplitude"], ["s", "µV"], strict=True):
+    column = f"P3_{measure}"
+    errors = live[f"{column}_sd"]
+    ax.errorbar(later, live[column], errors, fmt=".", linewidth=0.6, label="live")
+    ax.plot(afterwards[column].to_numpy(), "k", linewidth=0.8, label="afterwards")
+    ax.set_ylabel(f"P3 {measure} ({unit})")
 axes[1].set_xlabel("Trial")
 legend = axes[0].legend()
