@@ -217,7 +217,7 @@ def test_noise_makes_no_group_effect_on_a_skewed_peak():
     def waves(times, x):
         return 40 * bump(times, 0.36, np.where(times < 0.36, 0.03, 0.12))
 
-    subjects = [experiment(waves, 30, i, 0.3 + 1.7 * (i % 2), noisy=i % 2) for i in range(24)]
+    subjects = [experiment(waves, 30, i, 0.3 + 1.7 * (i % 2), noisy=i % 2) for i in range(40)]
     with allowing("not told apart", "rival peaks"):
         study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
         row = study.regress("P3", "latency", "noisy").iloc[0]
