@@ -128,7 +128,7 @@ class Moments:
         errors, variances = linear.mean[:, None], linear.variance[:, None, None]
         prior = np.array([[linear.prior + 1e-300]])
         evidence = Evidence.of_posterior(errors, variances, prior, np.ones(1))
-        return evidence.plus(self.mean - linear.mean, 1.0)
+        return evidence.plus(self.mean - linear.mean, np.sqrt(prior.item()))
 
     def error(self, estimate: Array) -> Array:
         """Give the expected RMS error of any ``estimate``."""

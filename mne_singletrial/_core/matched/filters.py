@@ -5,40 +5,34 @@ difference.
 """
 
 from dataclasses import dataclass, replace
-from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
 
 from .. import Array
 from ..bases import Grid, advance, rebase
-from ..fourier import FFTGrid
 from ..noise.background import mix, trial_weights
-from ..noise.whitening import NoiseModel
 from ..problem import (
     AdaptiveModel,
     Estimate,
     Linear,
     Moments,
     Peak,
-    Problem,
     Readings,
     Target,
     Trials,
 )
 from ..response.average import main_peak
 from ..response.draws import window_times
-from ..response.latency import Likelihood, update_sd
+from ..response.latency import LatencyPosterior, Likelihood
 from ..response.measures import amplitude_filters, reader
 from ..statistics.regression import Evidence
-from .contrasts import N_FOLDS, Contrast, Difference
-from .templates import Denoiser, InnerProduct, Template, given_template
+from .contrasts import Difference
+from .templates import InnerProduct, Template
 
 DELAYS = np.linspace(-0.5, 0.5, 61)  # in windows
-TEMPLATE_VALUES = attrgetter(
-    *(f"wave.{x}" for x in ("latency", "latency_variance", "amplitude", "peak", "trough")),
-    *("kept", "amplitude_variance"),
-)
+LEAST_READ = 0.05  # of a wave's size, however much the doubt about its delay blurs the filter
+CONTRAST_SHARE = 0.5  # of the trials, which are expected to hold a contrast
 
 
 class Separating(AdaptiveModel, Protocol):
@@ -49,6 +43,36 @@ class Separating(AdaptiveModel, Protocol):
 
     def waveshape(self, index: int, times: Array) -> Array:
         """Give a target's time course in a typical trial, with a peak of 1."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gains:
+    """Each trial's size relative to its template, free of shrinkage."""
+
+    values: Array  # (n_trials,)
+    variances: Array  # (n_trials,)
+    weights: Array  # (n_trials, n_delays), of the delays at which they are read
+
+
+@dataclass(frozen=True, kw_only=True)
+class Match:
+    """How some trials match their templates."""
+
+    folds: Array  # (n_trials,), the index of each one's template
+    heights: Array  # (n_trials,), that template's amplitude
+    likelihood: Likelihood
+    posterior: LatencyPosterior
+    gains: Gains
+
+    @property
+    def amplitudes(self) -> Moments:
+        """The unshrunk amplitudes, with their sampling variance."""
+        return Moments(self.heights * self.gains.values, self.heights**2 * self.gains.variances)
+
+    @property
+    def lags(self) -> Array:
+        """The mean delay at which each trial is read, in seconds."""
+        return self.gains.weights @ self.likelihood.delays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +89,8 @@ class MatchedFilter:
     keys: Array  # of the fitted trials
     folds: Array  # (n_fitted,)
     difference: Difference | None = None  # of the fitted trials
-    prior: tuple[float, float, float, float] = (0.0, 1.0, 0.0, 1.0)  # see `Likelihood.posterior`
+    # The mean and SD of the delays, and those of the gains, as `Likelihood.posterior` takes them.
+    prior: tuple[float, float, float, float] = (0.0, 1.0, 0.0, 1.0)
     amplitude: float = 0.0  # of a typical trial
     mean: float = 0.0  # of the fitted amplitudes
     p: float = 1.0
@@ -85,261 +110,197 @@ class MatchedFilter:
         )
 
     def weigh(self, trials: Trials) -> tuple[Array, Array]:
-        """Give the trials times the precision, on the target's clock, and each one's weight."""
-        inner, noise = self.inner, self.inner.noise
+        """Return the trials times the noise's precision, on the target's clock, and their weights.
+
+        The shapes are (n_freqs, n_whitened, n_trials) and (n_trials,).
+        """
+        inner, noise, fft = self.inner, self.inner.noise, self.inner.fft
         deviations = mix(noise.whitener, trials.data) - self.average[:, None]
-        data, white = inner.fft.solve(noise.temporal, deviations), noise.temporal.whiten(deviations)
+        data = fft.solve(noise.temporal, deviations)
         if not inner.target.contrast:
-            data += (inner.fft.periodic(self.average) * inner.precision)[..., None]
+            data += (fft.periodic(self.average) * inner.precision)[..., None]
+        data *= fft.event_phases(trials.delays)[:, [inner.target.clock]].conj()
+        white = noise.temporal.whiten(deviations)
         weights = trial_weights(np.vecdot(white, white).mean(axis=0), self.power)
-        data *= inner.fft.event_phases(trials.delays)[:, [inner.target.clock]].conj()
         return data, trials.present * noise.efficiency * weights
 
     def scan(self, data: Array, weights: Array, folds: Array) -> Likelihood:
         """Slide the filter of each trial's fold along it. Gains count in the template's size."""
         delays = np.ptp(self.inner.target.window) * DELAYS
-        score, energy = np.zeros((len(folds), len(delays))), np.zeros((len(folds), 1))
+        readings = np.zeros((len(folds), len(delays)))
+        energy = np.zeros((len(folds), 1))
         for fold in np.unique(folds):
-            matched, own = self.templates[fold].filter, folds == fold
-            match = matched.conj()[:, None] @ (data[..., own] - self.references[fold, ..., None])
-            score[own] = (match[:, 0].T @ self.inner.fft.phases(-delays)).real
-            energy[own] = weights[own, None] / self.inner(matched, matched)
-        return Likelihood(delays, energy * score, energy)
+            matched = self.templates[fold].filter
+            rows = folds == fold
+            products = matched.conj()[:, None] @ (
+                data[..., rows] - self.references[fold, ..., None]
+            )
+            readings[rows] = (products[:, 0].T @ self.inner.fft.phases(-delays)).real
+            energy[rows] = weights[rows, None] / self.inner(matched, matched)
+        return Likelihood(delays, energy * readings, energy)
 
-    def gains(self, likelihood: Likelihood) -> tuple[Array, Array, Array]:
-        """Give the unshrunk gains, their variances, and the weights of the delays they are read at.
+    def match(self, likelihood: Likelihood, folds: Array) -> Match:
+        """Combine the trials' ``likelihood`` with the prior, and read their gains.
 
         A difference wave is as wide as its jitter makes it, and is read where it lies. A
         template may be early or late for this recording, and follows each trial.
         """
-        inner, template, energy = self.inner, self.templates[-1], likelihood.energy[:, 0] + 1e-300
+        inner, template = self.inner, self.templates[-1]
+        posterior = likelihood.posterior(*self.prior)
+        energy = likelihood.energy[:, 0] + 1e-300
         if inner.target.contrast:
-            weights = np.tile(np.isclose(DELAYS, 0), (len(energy), 1)) * 1.0
+            weights = np.tile(np.isclose(DELAYS, 0), (len(energy), 1)).astype(float)
         else:
-            weights = likelihood.posterior(*self.prior).weights
+            weights = posterior.weights
             blur = abs(weights @ inner.fft.phases(likelihood.delays).T) ** 2
             response = np.vecdot(template.filter, inner.precision * template.wave.spectra).real
-            energy = energy * np.maximum(blur @ response, 0.05)
-        return np.vecdot(weights, likelihood.score) / energy, 1 / energy, weights
+            energy = energy * np.maximum(blur @ response, LEAST_READ)
+        values = np.vecdot(weights, likelihood.score) / energy
+        return Match(
+            folds=folds,
+            heights=np.array([x.wave.amplitude for x in self.templates])[folds],
+            likelihood=likelihood,
+            posterior=posterior,
+            gains=Gains(values=values, variances=1 / energy, weights=weights),
+        )
 
-    def follow(self, waveforms: Array, residuals: Array, weights: Array, delays: Array) -> Array:
-        """Read each trial's amplitude at the channel alone, where the template puts its peak.
+    def latencies(self, match: Match) -> Moments:
+        """Return the posterior of the trials' latencies."""
+        centre, jitter, _, _ = self.prior
+        delays = match.likelihood.delays
+        rounding = (delays[1] - delays[0]) ** 2 / 12
+        delay, variance = match.posterior.moments(delays, rounding)
+        typical = np.array([x.wave.latency for x in self.templates])[match.folds]
+        shared = np.array([x.wave.latency_variance for x in self.templates])[match.folds]
+        linear = Linear(delay - centre, variance, jitter**2)
+        return Moments(typical + delay, variance, shared, linear)
 
-        ``weights`` (n_trials, n_delays) are the posterior over the ``delays``. For ``waveforms``
-        and ``residuals``, see `Peak`.
+    def shifts(self, match: Match) -> Evidence:
+        """Return what each trial says of its delay, from its own fold's template."""
+        linear = self.latencies(match).linear
+        assert linear is not None
+        errors, variances = linear.mean[:, None], linear.variance[:, None, None]
+        return Evidence.of_posterior(errors, variances, np.array([[linear.prior]]), np.ones(1))
+
+    def shrunk_amplitudes(self, match: Match) -> Moments:
+        """Return the posterior of the trials' amplitudes, which gives their spread."""
+        _, _, gain, spread = self.prior
+        gains, heights = match.gains, match.heights
+        kept = spread**2 / (spread**2 + gains.variances)
+        linear = Linear(kept * (gains.values - gain), kept * gains.variances, spread**2)
+        of_templates = np.array([x.amplitude_variance for x in self.templates])[match.folds]
+        return Moments(
+            mean=heights * (gain + linear.mean),
+            variance=heights**2 * linear.variance,
+            shared=of_templates * gains.values**2,
+            linear=linear,
+        )
+
+    def make_up(self, data: Array, match: Match, events: Array) -> Array:
+        """Raise the estimates ``data`` until their channel shows each trial's amplitude.
+
+        ``events`` (n_trials,) are the delays of the target's clock. Returns the factors
+        (n_freqs, n_trials) that move the wave to its place in each trial.
+        """
+        inner, fft = self.inner, self.inner.fft
+        phases = fft.phases(match.likelihood.delays) @ match.gains.weights.T
+        phases *= fft.event_phases(events[:, None])[:, 0]
+        lags = match.lags + np.nan_to_num(events)
+        peaks = np.array([x.wave.peak for x in self.templates])[match.folds]
+        troughs = np.array([x.wave.trough for x in self.templates])[match.folds]
+        kept = np.array([x.kept for x in self.templates])[match.folds]
+        kernels = inner.kernel(peaks + lags, troughs + lags) / kept[:, None]
+        shown = np.vecdot(kernels, mix(inner.target.row, data) - self.trace)
+        lacking = phases * (match.amplitudes.mean - self.mean - shown)
+        for fold in np.unique(match.folds):
+            wave = self.templates[fold].windowed @ inner.noise.colourer.T
+            rows = match.folds == fold
+            data[:, rows] += fft.inverse(wave[..., None] * lacking[:, None, rows])
+        return phases
+
+    def follow(self, waveforms: Array, residuals: Array, match: Match) -> Array:
+        """Read each trial's amplitude at the channel alone, where a template puts its peak.
+
+        For ``waveforms`` and ``residuals``, see `Peak` and `Readings`.
         """
         target, fft, wave = self.inner.target, self.inner.fft, self.templates[-1].wave
         times = window_times(target.window, fft.grid)
-        each_delay = np.broadcast_to(delays[:, None], weights.T.shape)
-        peaks = np.clip(wave.peak + each_delay, *target.window)
-        troughs = np.clip(wave.trough + each_delay, *target.window)
-        filters = amplitude_filters(peaks, troughs, weights.T, times, target)
+        weights = match.posterior.weights.T
+        delays = np.broadcast_to(match.likelihood.delays[:, None], weights.shape)
+        peaks = np.clip(wave.peak + delays, *target.window)
+        troughs = np.clip(wave.trough + delays, *target.window)
+        filters = amplitude_filters(peaks, troughs, weights, times, target)
         shape = target.sign * np.sign(wave.amplitude) * fft.at(self.waveshape, times)
-        width = main_peak(shape, times, target.window)[1]
+        _, width = main_peak(shape, times, target.window)
         read = reader(target, fft.grid, width, self.inner.baseline)
         return np.vecdot(filters, waveforms + residuals @ read)
 
+    def at_extremes(self, trials: Trials, match: Match) -> Array:
+        """Read each trial's amplitude at the channel alone, where other folds put a contrast's."""
+        target = self.inner.target
+        events = np.nan_to_num(trials.delays[:, target.clock])
+        peaks, troughs = self.extremes[match.folds].T + events
+        deviations = mix(target.row, trials.data) - self.trace
+        values = np.vecdot(self.inner.kernel(peaks, troughs), deviations)
+        return values / self.templates[-1].kept + self.mean
+
     def read(self, trials: Trials, others: Array | float, estimate: Estimate, index: int) -> None:
         """Add the target to an ``estimate``, having read it without the ``others``."""
-        inner, seen, target = self.inner, trials.find(self.keys), self.inner.target
-        folds, fft = np.where(seen < 0, len(self.templates) - 1, self.folds[seen]), inner.fft
-        likelihood = self.scan(*self.weigh(replace(trials, data=trials.data - others)), folds)
-        latency, latency_variance, height, peak, trough, kept, height_variance = np.array(
-            list(map(TEMPLATE_VALUES, self.templates))
-        )[folds].T
-        (centre, jitter, gain, spread), delays = self.prior, likelihood.delays
-        posterior = likelihood.posterior(*self.prior)
-        gains, variances, weights = self.gains(likelihood)
-        delay, variance = posterior.moments(delays, (delays[1] - delays[0]) ** 2 / 12)
-        share, values = spread**2 / (spread**2 + variances), height * gains
-        shrunk = height * share * (gains - gain), height**2 * share * variances
-
-        # The estimate is raised until its channel shows that amplitude, about the average's.
+        inner, target, fft = self.inner, self.inner.target, self.inner.fft
+        seen = trials.find(self.keys)
+        folds = np.where(seen < 0, len(self.templates) - 1, self.folds[seen])
+        alone = replace(trials, data=trials.data - others)
+        match = self.match(self.scan(*self.weigh(alone), folds), folds)
+        latency = self.latencies(match)
+        amplitude = self.shrunk_amplitudes(match)
+        unshrunk = match.amplitudes
         events = trials.delays[:, target.clock]
-        moved = weights @ delays + np.nan_to_num(events)
-        phases = fft.event_phases(events[:, None])[:, 0] * (fft.phases(delays) @ weights.T)
-        kernels = inner.kernel(peak + moved, trough + moved) / kept[:, None]
-        shown = np.vecdot(kernels, mix(target.row, estimate.data) - self.trace)
-        lacking = phases * (values - self.mean - shown)
-        for fold in np.unique(folds):
-            windowed, rows = self.templates[fold].windowed @ inner.noise.colourer.T, folds == fold
-            estimate.data[:, rows] += fft.inverse(windowed[..., None] * lacking[:, None, rows])
-
+        phases = self.make_up(estimate.data, match, events)
         waves = fft.inverse(self.waveshape[:, None] * phases)
-        # What is left of the raw trials by this component alone, on its own clock.
-        own_phases = fft.phases(delays) @ posterior.weights.T
-        sizes = height if target.contrast else height * gain + shrunk[0]
-        own = self.waveshape[:, None] * own_phases * sizes
-        observed = rebase(mix(target.row, trials.data - others), inner.baseline)
+
+        # The component alone, and what it leaves of the raw trials, on its own clock.
+        blur = fft.phases(match.likelihood.delays) @ match.posterior.weights.T
+        own = (
+            self.waveshape[:, None] * blur * (match.heights if target.contrast else amplitude.mean)
+        )
+        waveforms = fft.at(own, window_times(target.window, fft.grid))
+        observed = rebase(mix(target.row, alone.data), inner.baseline)
         if target.clock:
             observed = advance(observed, fft.grid, np.nan_to_num(events))
-        waveforms = fft.at(own, window_times(target.window, fft.grid))
         residuals = observed - fft.inverse(own)
+
+        centre, jitter, gain, _ = self.prior
+        snr = float(np.sqrt(np.median(match.likelihood.energy)))
         if target.contrast:
-            kernels = inner.kernel(*self.extremes[folds].T + moved)
-            deviations = mix(target.row, trials.data) - self.trace
-            at_channel = np.vecdot(kernels, deviations) / self.templates[-1].kept + self.mean
+            at_channel = self.at_extremes(trials, match)
+            log_odds = match.likelihood.log_odds(centre, jitter, CONTRAST_SHARE)
         else:
-            at_channel = self.follow(waveforms, residuals, posterior.weights, delays)
-        latencies = Moments(
-            latency + delay, variance, latency_variance, Linear(delay - centre, variance, jitter**2)
-        )
-        shifts = Evidence.of_posterior(
-            (delay - centre)[:, None], variance[:, None, None], np.array([[jitter**2]]), np.ones(1)
-        )
-        readings = Readings.of_peak(at_channel, residuals, shifts, models_delay=True)
+            at_channel = self.follow(waveforms, residuals, match)
+            log_odds = match.posterior.log_evidence
+            snr *= abs(gain)
+        readings = Readings.of_peak(at_channel, residuals, self.shifts(match), models_delay=True)
         if self.difference:
             labels = self.difference.labels[seen] * (seen >= 0)
             readings = replace(readings, labels=labels, scores=self.difference.scores[:, seen])
+
+        trace = rebase(mix(target.row, estimate.data), inner.baseline)
         estimate.peaks[index] = Peak(
-            latency=latencies,
-            amplitude=Moments(
-                height * gain + shrunk[0],
-                shrunk[1],
-                height_variance * gains**2,
-                Linear(shrunk[0] / height, shrunk[1] / height**2, spread**2),
-            ),
-            trace=Moments(
-                rebase(mix(target.row, estimate.data), inner.baseline),
-                (height**2 * variances)[:, None] * waves**2,
-            ),
-            log_odds=likelihood.log_odds(centre, jitter, 0.5)
-            if target.contrast
-            else posterior.log_evidence,
-            snr=float(
-                np.sqrt(np.median(likelihood.energy)) * (1 if target.contrast else abs(gain))
-            ),
+            latency=latency,
+            amplitude=amplitude,
+            trace=Moments(trace, unshrunk.variance[:, None] * waves**2),
+            log_odds=log_odds,
+            snr=snr,
             p=self.p,
             noise=inner.noise.at(target.row[None]).acov[0],
-            unshrunk=Moments(values, height**2 * variances),
+            unshrunk=unshrunk,
             switching=0.0,
             order=np.zeros(0, int),
             waveforms=waveforms,
             readings=readings,
         )
-        estimate.points[index] = np.clip(latency + delay, *target.window), values
-        estimate.waves[index] = (
-            waves * (values / (self.amplitude * target.row @ self.unit_map + 1e-300))[:, None]
-        )
-
-
-def fit_prior(
-    likelihood: Likelihood, known: Array, centred: bool
-) -> tuple[float, float, float, float]:
-    """Learn the mean and SD of the delays, which may be ``centred`` on zero, and of the gains."""
-    delays, span = likelihood.delays, np.ptp(likelihood.delays)
-    likelihood = Likelihood(delays, likelihood.score[known], likelihood.energy[known])
-    centre, jitter, gain, spread = 0.0, span / 5, 0.5, 1.0
-    for _ in range(15):
-        posterior = likelihood.posterior(centre, jitter, gain, spread)
-        delay, delay_variance = posterior.moments(delays)
-        gains, gain_variance = posterior.moments(posterior.gain, posterior.variance)
-        centre, gain = 0.0 if centred else float(delay.mean()), float(gains.mean())
-        jitter = update_sd(jitter, delay - centre, delay_variance, span / 10)
-        jitter = float(np.clip(jitter, delays[1] - delays[0], span / 3))
-        spread = update_sd(spread, gains - gain, gain_variance, 0.5 * max(abs(gain), 1))
-    return centre, jitter, gain, spread
-
-
-def cross_fit(
-    matched: MatchedFilter,
-    contrast: Contrast,
-    given: Template | None,
-    pooled: list[tuple[Array, float] | None],
-) -> MatchedFilter:
-    """Give each fold its template, and the trials the scores that `Difference` needs.
-
-    ``pooled`` is what all other subjects show, and what those `before` this one show.
-    """
-    inner, folds = matched.inner, contrast.folds
-    own = Denoiser.of_contrast(inner, None)
-    denoisers = [Denoiser.of_contrast(inner, x) if x else own for x in pooled]
-    fits = [contrast.template(denoisers[0], given, folds != fold) for fold in range(N_FOLDS + 1)]
-    # Sizes and latencies are compared between subjects, so the others have no say in them.
-    waves, whole = contrast.earlier_waves(own), own(*contrast.difference(folds >= 0))
-    if given:
-        waves, whole = N_FOLDS * [given.wave], given.wave
-    scores = [
-        contrast.scores(waves if given or x is own else contrast.earlier_waves(x))
-        for x in denoisers
-    ]
-    return replace(
-        matched,
-        templates=[template for template, _ in fits],
-        references=np.array([reference for _, reference in fits]),
-        extremes=np.array([(x.peak, x.trough) for x in (*waves, whole)]),
-        difference=Difference(
-            labels=contrast.labels,
-            scores=np.array(scores),
-        ),
-        p=min(
-            contrast.p(scores[0]),
-            contrast.p(
-                contrast.traces @ inner.window_mean * inner.target.sign * inner.target.direction
-            ),
-        ),
-    )
-
-
-def fit_filter(
-    problem: Problem, index: int, noise: NoiseModel, fft: FFTGrid, others: Array | float
-) -> MatchedFilter:
-    """Find a target's template, then the prior of its delays and gains."""
-    target, trials = problem.targets[index], problem.trials
-    inner = InnerProduct(target=target, noise=noise, fft=fft, baseline=problem.baseline)
-    given = None if target.template is None else given_template(inner, target.template)
-    traces, events = mix(target.row, trials.data), trials.delays[:, target.clock]
-    trials = replace(trials, data=trials.data - others)
-    average = (whitened := mix(noise.whitener, trials.data)).mean(axis=1)
-    known = np.isfinite(events)
-    white = noise.temporal.whiten(whitened - average[:, None])
-    matched = MatchedFilter(
-        inner=inner,
-        average=average,
-        trace=traces.mean(axis=0),
-        power=np.vecdot(white, white).mean() if problem.background.refine else None,
-        templates=[given] if given else [],
-        references=np.zeros((1, *inner.precision.shape)),
-        extremes=np.array([(given.wave.peak, given.wave.trough)] if given else []),
-        keys=trials.keys,
-        # Folds follow the fingerprints, which know nothing of the labels or of the trials' order.
-        folds=trials.keys[:, 0].argsort().argsort() % N_FOLDS * target.contrast,
-    )
-    data, weights = matched.weigh(trials)
-    if target.contrast:
-        traces, labels = traces - matched.trace, trials.labels[:, index] * known
-        traces = advance(traces, fft.grid, events) if target.clock else traces
-        contrast = Contrast(
-            inner=inner,
-            data=data,
-            traces=traces,
-            weights=weights,
-            labels=labels,
-            folds=matched.folds,
-        )
-        matched = cross_fit(matched, contrast, given, problem.pooled.get(index, [None, None]))
-
-    likelihood = matched.scan(data, weights, matched.folds)
-    matched = replace(matched, prior=fit_prior(likelihood, known, target.contrast))
-    values = (
-        matched.gains(likelihood)[0]
-        * np.array([x.wave.amplitude for x in matched.templates])[matched.folds]
-    )
-    mean = amplitude = float(values[known].mean())
-    if target.contrast:
-        amplitude = values[labels > 0].mean() - values[labels < 0].mean()
-        return replace(
-            matched,
-            mean=mean,
-            amplitude=amplitude if given else matched.templates[-1].wave.amplitude,
-        )
-    se = values[known].std(ddof=1) / np.sqrt(known.sum()) + 1e-300
-    return replace(
-        matched,
-        mean=mean,
-        amplitude=amplitude,
-        p=inner.chance(mean / se, known.sum() - 1),
-    )
+        estimate.points[index] = np.clip(latency.mean, *target.window), unshrunk.mean
+        typical_peak = self.amplitude * target.row @ self.unit_map
+        estimate.waves[index] = waves * (unshrunk.mean / (typical_peak + 1e-300))[:, None]
 
 
 def other_peaks(
@@ -347,10 +308,13 @@ def other_peaks(
 ) -> Array | float:
     """Sum the separated ``waves`` that a template is read without: all but its own peak."""
     total: Array | float = 0.0
+    if target.contrast:
+        return total
     times = window_times(target.window, grid)
-    for index, wave in () if target.contrast else waves.items():
-        coupling, top = model.coupling(index), model.waveshape(index, times).argmax()
-        if not (0 < top < len(times) - 1 and target.sign * target.row @ coupling > 0):
+    for index, wave in waves.items():
+        coupling = model.coupling(index)
+        peaks_inside = 0 < model.waveshape(index, times).argmax() < len(times) - 1
+        if not (peaks_inside and target.sign * target.row @ coupling > 0):
             total = total + np.multiply.outer(coupling, wave)
     return total
 
@@ -389,14 +353,3 @@ class Filtered:
             others = other_peaks(self.model, peaks, matched.inner.target, matched.inner.fft.grid)
             matched.read(trials, others, estimate, index)
         return estimate
-
-
-def fit_filters(model: Separating, problem: Problem, noise: NoiseModel, fft: FFTGrid) -> Filtered:
-    """Give a ``model`` the filters of the targets that it does not read."""
-    matched = {i: target for i, target in enumerate(problem.targets) if target.is_matched}
-    needed = len(matched) < len(problem.targets) and not all(x.contrast for x in matched.values())
-    waves, filters = model.estimate(problem.trials).waves if needed else {}, {}
-    for index, target in matched.items():
-        others = other_peaks(model, waves, target, fft.grid)
-        filters[index] = fit_filter(problem, index, noise, fft, others)
-    return Filtered(model, filters)
