@@ -94,10 +94,15 @@ def with_predicted(peak: Peak, design: Array, clean: Array) -> Peak:
     """Note the part of a peak's measures that a design explains, which is no part of a spread."""
     predictors = np.nan_to_num(design)
 
+    def fitted(values: Array) -> Array:
+        centred = values[clean] - values[clean].mean()
+        return predictors @ np.linalg.lstsq(predictors[clean], centred)[0]
+
     def explained(moments: Moments) -> Moments:
-        values = moments.mean[clean]
-        slopes = np.linalg.lstsq(predictors[clean], values - values.mean())[0]
-        return replace(moments, predicted=predictors @ slopes)
+        linear = moments.linear
+        if linear:  # a moving peak's delay, for one, knows nothing of the design
+            linear = replace(linear, mean=linear.mean - fitted(linear.mean))
+        return replace(moments, linear=linear, predicted=fitted(moments.mean))
 
     return replace(peak, latency=explained(peak.latency), amplitude=explained(peak.amplitude))
 

@@ -243,3 +243,17 @@ def test_refusals(epochs):
         model.predict({"condition": "a"})
     with pytest.raises(ValueError, match="No fitted trial has the value 'c'"):
         replace(model, design="condition").fit(epochs).predict({"condition": "c"})
+
+
+def test_conditions_that_peak_at_different_times_each_jitter(estimator):
+    epochs, rng = quiet(80, tmax=0.5), np.random.default_rng(0)
+    latency = rng.normal(np.take([0.12, 0.2], epochs.events[:, 2] - 1), 0.008)
+    plant(epochs, "Cz", -30 * bump(epochs.times, latency, 0.02))
+    table = estimator(components=N1, design="event_id").fit(epochs).apply(epochs).metadata
+    assert np.mean(abs(table["N1_latency"] - latency) < 1.96 * table["N1_latency_sd"]) > 0.85
+
+
+def test_a_design_needs_no_component(estimator):
+    epochs, waves = planted()
+    trials = estimator(components=[], design="event_id").fit(epochs).apply(epochs)
+    assert rms(1e6 * trials.get_data("Cz")[:, 0] - waves) < 3.5

@@ -55,7 +55,8 @@ def test_meg(function, auditory, tmp_path):
 
 def test_muse_needs_no_cleaning(function, muse):
     component = mst.Component("N", 0.25, 0.5, polarity="neg", ch_name="TP10")
-    table = function(muse, components=component, by="event_id")["target"].metadata
+    with allowing("neighbouring events overlap"):
+        table = function(muse, components=component, design="event_id")["target"].metadata
     assert table["N_latency"].median() == pytest.approx(0.355, abs=0.02)
     assert table["N_amplitude"].median() == pytest.approx(-4, abs=1.5)
     assert 0 < (table["N_quality"] == "artifact").sum() < 20

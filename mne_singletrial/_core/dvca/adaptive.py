@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import Array
 from ..bases import advance
-from ..linear.probe import fit_probe
+from ..linear.probe import Unshrinking, fit_probe
 from ..noise.background import mix
 from ..noise.whitening import channel_basis
 from ..problem import Estimate, Problem, Trials
@@ -141,9 +141,11 @@ def fit_decomposition(
         if target.clock:
             trace[:] = advance(trace, problem.grid, trials.delays[:, target.clock])
     peaks = [index for index, target in enumerate(targets) if not target.is_matched]
-    probe = fit_probe(problem, traces, detailed=True)
-    detectors = probe.detectors
-    channels = probe.model.unshrunk(traces, trials.design, probe.unshrinking)
+    detectors, unshrinking = [], Unshrinking.nowhere(problem)
+    if targets:
+        probe = fit_probe(problem, traces, detailed=True)
+        detectors, unshrinking = probe.detectors, probe.unshrinking
+        channels = probe.model.unshrunk(traces, trials.design, unshrinking)
     pairs = [(targets[i], detectors[i]) for i in peaks]
     chosen, places = distinct([target for target, _ in pairs], coincide(pairs))
     start = initialize(problem, basis, pairs := [pairs[i] for i in chosen])
@@ -175,7 +177,7 @@ def fit_decomposition(
             problem,
             sources.fft,
             *trial_sources.flattened(sites.phases),
-            probe.unshrinking.spread(problem.rows),
+            unshrinking.spread(problem.rows),
         ),
         baseline=problem.baseline,
         modulation=modulation,

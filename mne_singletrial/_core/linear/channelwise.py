@@ -271,8 +271,7 @@ def fit_channelwise(
         grid=problem.grid,
         baseline=problem.baseline,
     )
-    n_terms = len(np.unique(problem.terms))
-    unshrinking = Unshrinking(widths=np.zeros(0), shares=np.zeros((n_terms, 0)))
+    unshrinking = Unshrinking.nowhere(problem)
     if problem.targets:
         traces = mix(problem.rows, problem.trials.data)
         probe = fit_probe(problem, traces)

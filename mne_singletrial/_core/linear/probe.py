@@ -11,7 +11,12 @@ from ..problem import Problem
 from ..response.measures import SMOOTHING
 from ..response.smoothing import Denoised, unshrink
 from .detector import Channel, Detector, fit_detector
-from .prior import Subspace, fit_subspace
+from .directions import variation_directions
+from .prior import Subspace, fit_subspace, learn
+
+N_VARYING = (
+    2  # principal waves of a design, which suffice for three conditions with their own peaks
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +31,11 @@ class Unshrinking:
         """The smoothing of the mean, which is to keep its peak. An effect only keeps its size."""
         return SMOOTHING * self.widths
 
+    @classmethod
+    def nowhere(cls, problem: Problem) -> "Unshrinking":
+        """Return that of a problem without targets."""
+        return cls(widths=np.zeros(0), shares=np.zeros((len(np.unique(problem.terms)), 0)))
+
     def pick(self, block: slice) -> "Unshrinking":
         """Return that of some of the channels."""
         return Unshrinking(widths=self.widths[block], shares=self.shares[:, block])
@@ -36,6 +46,25 @@ class Unshrinking:
         widths = np.where(used, self.widths[:, None], np.inf).min(axis=0, initial=np.inf)
         shares = (self.shares[..., None] * used).max(axis=1, initial=0)
         return Unshrinking(widths=np.nan_to_num(widths, posinf=0), shares=shares)
+
+
+def with_effect_directions(
+    subspace: Subspace, effects: EffectWaves, trials: Array, problem: Problem
+) -> Subspace:
+    """Let ``trials`` vary in the size and the latency of a design's waves, as of their mean's."""
+    _, sizes, shapes = np.linalg.svd(
+        effects.waves - effects.waves.mean(axis=2, keepdims=True), False
+    )
+    waves = (sizes[..., None] * shapes)[:, :N_VARYING]
+    waves -= waves @ problem.baseline[:, None]
+    n_changes = 2 * (len(problem.windows) + 1)  # of size and latency, in and outside the windows
+    added = [
+        variation_directions(wave, problem.grid.times, problem.windows)[:, :n_changes]
+        for wave in waves.swapaxes(0, 1)
+    ]
+    directions = subspace.noise.pass_band(np.concatenate(added, axis=1))
+    directions = np.concatenate([subspace.directions, directions], axis=1)
+    return learn(subspace, directions, subspace.noise, deviations(trials))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +85,8 @@ class LinearModel:
             effects = fit_effects(trials, design, problem.terms, noise)
             trials = trials - effects.predict(trials, design)
         subspace = fit_subspace(trials, background, problem.grid.times, problem.windows, detailed)
+        if effects:
+            subspace = with_effect_directions(subspace, effects, trials, problem)
         return cls(effects=effects, subspace=subspace)
 
     def pick(self, channel: int) -> "LinearModel":
