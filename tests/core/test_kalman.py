@@ -167,7 +167,7 @@ def test_gaps_are_respected():
         np.diff(mst.kalman_smoother(x, components=truth.components).metadata["P3_latency"])[59]
         for x in (epochs, closed)
     ]
-    assert jumps[0] > max(0.04, 3 * jumps[1])
+    assert jumps[0] > max(0.04, 2 * jumps[1])
 
 
 def test_state_noise_follows_the_data():

@@ -20,9 +20,10 @@ def estimator(request):
     return request.param
 
 
-def planted(sizes=(40, 0), n_trials=80, rng=0, **options):
+def planted(sizes=(40, 0), n_trials=80, rng=0, noise=1):
     """An N1 at Cz whose size is that of the trial's condition; also its waves, in µV."""
-    epochs, rng = quiet(n_trials, rng, tmax=0.5, **options), np.random.default_rng(rng)
+    epochs, rng = quiet(n_trials, rng, tmax=0.5), np.random.default_rng(rng)
+    epochs.get_data(copy=False)[:] *= noise
     size = np.take(sizes, epochs.events[:, 2] - 1) * rng.lognormal(0, 0.15, n_trials)
     waves = -size[:, None] * bump(epochs.times, rng.normal(0.16, 0.01, n_trials), 0.025)
     return plant(epochs, "Cz", waves), waves
@@ -246,11 +247,22 @@ def test_refusals(epochs):
 
 
 def test_conditions_that_peak_at_different_times_each_jitter(estimator):
-    epochs, rng = quiet(80, tmax=0.5), np.random.default_rng(0)
-    latency = rng.normal(np.take([0.12, 0.2], epochs.events[:, 2] - 1), 0.008)
-    plant(epochs, "Cz", -30 * bump(epochs.times, latency, 0.02))
-    table = estimator(components=N1, design="event_id").fit(epochs).apply(epochs).metadata
-    assert np.mean(abs(table["N1_latency"] - latency) < 1.96 * table["N1_latency_sd"]) > 0.85
+    held = []
+    for seed in range(3):
+        epochs, rng = quiet(80, seed, tmax=0.5), np.random.default_rng(seed)
+        latency = rng.normal(np.take([0.12, 0.2], epochs.events[:, 2] - 1), 0.008)
+        plant(epochs, "Cz", -30 * bump(epochs.times, latency, 0.02)).pick("Cz")
+        table = estimator(components=N1, design="event_id").fit(epochs).apply(epochs).metadata
+        held.append(abs(table["N1_latency"] - latency) < 1.96 * table["N1_latency_sd"])
+    assert np.mean(held) > 0.87
+
+
+def test_with_little_noise_the_spread_is_that_within_conditions(estimator):
+    epochs, waves = planted((40, 10), noise=0.01)
+    summary = estimator(components=N1, design="event_id").fit(epochs).summary()
+    sizes = pd.Series(waves.min(axis=1)).groupby(epochs.events[:, 2])
+    within = np.sqrt(sizes.var().mean())
+    assert summary["amplitude_spread"].item() == pytest.approx(within, rel=0.1)
 
 
 def test_a_design_needs_no_component(estimator):

@@ -60,7 +60,10 @@ def test_muse_needs_no_cleaning(function, muse):
     assert table["N_latency"].median() == pytest.approx(0.355, abs=0.02)
     assert table["N_amplitude"].median() == pytest.approx(-4, abs=1.5)
     assert 0 < (table["N_quality"] == "artifact").sum() < 20
-    with allowing("fitted away"), pytest.warns(RuntimeWarning, match="Pooling has shrunk"):
+    with (
+        allowing("fitted away", "neighbouring events overlap"),
+        pytest.warns(RuntimeWarning, match="Pooling has shrunk"),
+    ):
         function(muse)
 
 

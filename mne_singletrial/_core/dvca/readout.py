@@ -152,6 +152,7 @@ class PeakReadout:
             typical_draws,
             np.concatenate([values - posterior.prior.mean[:, pairs], own], axis=2),
             linalg.block_diag(prior.covariance[np.ix_(pairs, pairs)], own_prior),
+            posterior.trials.design,
             target,
             fft.grid,
         )

@@ -22,9 +22,10 @@ from ..response.latency import LatencyPosterior
 from ..response.measures import Measures, missing_level, reader
 from ..response.smoothing import error_covariance, error_variance
 from .detector import Detector
-from .prior import Posterior, Subspace
+from .moving_peak import MovingPeak
+from .prior import Posterior, Subspace, fit_subspace
 from .probe import LinearModel, Unshrinking, fit_probe
-from .shift import MovingPeak, fit_moving_peak
+from .shift import fit_moving_peak
 
 BLOCK_VALUES = 2**21  # the most in a block of channels, which bounds the memory of a fit
 NEIGHBOURS = 11  # trials of a smoothed run, whose mean log odds are added to the middle one's
@@ -97,7 +98,7 @@ class Channelwise:
         """Return the mean response (n_channels, n_rows, n_times) at rows of a design."""
         mean = np.concatenate([model.mean for _, model in self.blocks])
         for peak in self.moving.values():
-            mean = mean + np.outer(peak.coupling, peak.kinds[0] @ peak.waveforms)
+            mean = mean + np.outer(peak.coupling, peak.mean_wave)
         if not self.effects:
             return np.repeat(mean[:, None], len(design), axis=1)
         return mean[:, None] + np.concatenate([design @ x.waves for x in self.effects])
@@ -181,7 +182,9 @@ class Channelwise:
             typical = typical + waves[abs(peak.delays - centre[0]).argmin()]
         if posterior.alone:  # that gives the linear part, so it is not worked out here
             parameters, prior = parameters[..., :1], prior[:1, :1]
-        return Measures.of_draws(draws, typical, parameters, prior, target, self.grid)
+        return Measures.of_draws(
+            draws, typical, parameters, prior, trials.design, target, self.grid
+        )
 
     def _peak(self, posterior: Posterior, measures: Measures, trials: TargetTrials) -> Peak:
         """Gather a target's posterior."""
@@ -252,6 +255,14 @@ def fit_blocks(
     )
 
 
+def pooled_subspace(model: LinearModel, traces: Array, problem: Problem) -> Subspace:
+    """Return the targets' model without a design: a moving peak's rival, which has none either."""
+    if model.effects is None:
+        return model.subspace
+    background = problem.background.mix(problem.rows)
+    return fit_subspace(traces, background, problem.grid.times, problem.windows)
+
+
 def fit_channelwise(
     problem: Problem, prior: Prior, mapper: Mapper | None, split: Split | None = None
 ) -> Channelwise:
@@ -276,9 +287,10 @@ def fit_channelwise(
         traces = mix(problem.rows, problem.trials.data)
         probe = fit_probe(problem, traces)
         linear, unshrinking = probe.model, probe.unshrinking
+        pooled = pooled_subspace(linear, traces, problem)
         # Ordered by time, so that the user's order changes nothing.
         for index in sorted(range(len(traces)), key=lambda i: problem.targets[i].window):
-            peak = fit_moving_peak(problem, index, linear, probe.detectors[index].centre)
+            peak = fit_moving_peak(problem, index, pooled, probe.detectors[index].centre)
             if peak and split:
                 peak = split(peak, problem.trials)
             if not peak:
@@ -288,7 +300,8 @@ def fit_channelwise(
             problem = replace(problem, trials=still)
             traces = mix(problem.rows, still.data)
             linear = LinearModel.fit(traces, problem.background.mix(problem.rows), problem)
-            if peak.kinds.shape[1] > 1:
+            pooled = pooled_subspace(linear, traces, problem)
+            if len(peak.mixture) > 1:
                 prior = independent
 
         design = problem.trials.design

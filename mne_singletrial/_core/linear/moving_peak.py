@@ -80,11 +80,6 @@ class MovingPeak:
     mixture: PeakKinds
 
     @property
-    def kinds(self) -> Array:
-        """The fields of the mixture as rows, shape (5, n_kinds)."""
-        return np.array(list(vars(self.mixture).values()))
-
-    @property
     def delay_priors(self) -> Array:
         """The probability of each delay in each kind, shape (n_kinds, n_delays)."""
         z = (self.delays - self.mixture.delays[:, None]) / self.mixture.jitters[:, None]

@@ -15,7 +15,6 @@ from ..response.latency import GAIN_SD, Likelihood, normalise
 from ..response.smoothing import denoise
 from .moving_peak import MovingPeak, PeakKinds
 from .prior import Subspace
-from .probe import LinearModel
 
 COARSE_DELAYS = 41  # candidates of a first fit, at which most peaks are rejected
 FINE_DELAYS = 121  # candidates of the last fit
@@ -184,7 +183,7 @@ def with_coupling(peak: MovingPeak, data: Array, traces: Array) -> MovingPeak:
 
 
 def fit_moving_peak(
-    problem: Problem, index: int, rival: LinearModel, centre: float
+    problem: Problem, index: int, rival: Subspace, centre: float
 ) -> MovingPeak | None:
     """Fit a moving peak to the target ``index``, whose average peaks at ``centre`` seconds.
 
@@ -194,7 +193,7 @@ def fit_moving_peak(
     data, times = problem.trials.data, problem.grid.times
     target = problem.targets[index]
     traces = mix(target.row, data)
-    linear = rival.subspace.pick(index)
+    linear = rival.pick(index)
     overhang = OVERHANG * np.ptp(target.window)
     earliest = target.window[0] - overhang
     latest = target.window[1] + overhang
@@ -214,8 +213,7 @@ def fit_moving_peak(
     if not guess.height or nonlinearity(peak, traces) < HOPELESS:
         return None
 
-    without_effects = rival.without_effects(mix(problem.rows, data), problem.trials.design)
-    linear_fit = linear_log_likelihood(linear, without_effects[index])
+    linear_fit = linear_log_likelihood(linear, traces)
     penalty = len(KNOTS) * np.log(len(traces)) / 2
     # Bursts of background come with either sign, so they would fit the mirrored trials as well.
     mirrored = 2 * traces.mean(axis=0) - traces

@@ -120,6 +120,7 @@ class Measures:
         typical: Array,
         parameters: Array,
         prior: Array,
+        design: Array,
         target: Target,
         grid: Grid,
     ) -> "Measures":
@@ -135,6 +136,8 @@ class Measures:
             What made the draws, counted from the mean of its prior.
         prior : ndarray, shape (n_parameters, n_parameters)
             That prior's covariance.
+        design : ndarray, shape (n_trials, n_columns)
+            See `Trials`. What it explains says nothing of how a measure follows the parameters.
         target, grid
             What to measure, and the grid of the trials.
         """
@@ -152,10 +155,12 @@ class Measures:
         shared = np.minimum(shared, variance)
 
         over_trials = (weights / (weights.sum(axis=2, keepdims=True) + 1e-300)).T
-        spreads = np.sqrt(moments(found[:, :2].T, over_trials)[1])
+        unexplained = found[:, :2] - least_squares_fit(mean.T, design).T
+        spreads = np.sqrt(moments(unexplained.T, over_trials)[1])
         scale_errors = spreads.std(axis=1) / (spreads.mean(axis=1) + 1e-300)
         # Statistical linearisation: the regression of each measure on the parameters.
-        gradients = slopes(parameters, found[:, :2], weights, prior)
+        centred = parameters - least_squares_fit(parameters.mean(axis=0), design)
+        gradients = slopes(centred, unexplained, weights, prior)
         n_windows = np.ptp(grid.times) / np.ptp(times)
         linear = [
             replace(along(parameters, x, prior), scale_error=error, n_windows=n_windows)
@@ -202,6 +207,13 @@ class Measures:
             np.median((residuals.mean(axis=1) - residuals.mean()) ** 2) / MEDIAN_SQUARE - level, 0
         )
         return Moments(mean, variance + offsets * filters.sum(axis=1) ** 2)
+
+
+def least_squares_fit(values: Array, design: Array) -> Array:
+    """Return the part of ``values`` (n_trials, ...) that a design explains, about their mean."""
+    predictors = np.nan_to_num(design)
+    predictors -= predictors.mean(axis=0)
+    return predictors @ np.linalg.lstsq(predictors, values)[0]
 
 
 def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> list[Array]:
