@@ -17,7 +17,7 @@ from .._messages import warn
 from .columns import usable
 from .record import Results
 
-SHOWN = 0.05  # the p value below which a difference widens the errors
+SHOWN = 0.1  # the p value below which a difference begins to widen the errors, without a jump
 CLEAR = 0.001  # the p value below which its loss is named, since a warning should seldom be false
 KEPT = 0.7  # the share of a difference below which it has lost half of its variance
 
@@ -54,10 +54,9 @@ class Anova:
 
     @property
     def variance(self) -> float:
-        """The true variance between types, without that of the noise; 0 unless it is shown."""
-        if self.p > SHOWN:
-            return 0.0
-        return float(self.means @ self.means - self.df_between * self.noise) / len(self.means)
+        """The true variance between types, without that of the noise, as far as it is shown."""
+        excess = self.means @ self.means - self.df_between * self.noise
+        return max(1 - self.p / SHOWN, 0) * float(excess) / len(self.means)
 
 
 @dataclass(frozen=True)
