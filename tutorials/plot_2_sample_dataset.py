@@ -126,7 +126,7 @@ figure = mst.viz.plot_measures(trials, "Visual", against="condition")
 # %%
 # Test a difference
 # -----------------
-# The estimates were told their conditions, so a t-test between them would find a
+# The estimates were told their conditions, so a t-test between them can find a
 # difference even where there is none. ``regress`` stays valid. It shows that the
 # N100m's amplitude, in fT/cm, is smaller after a checkerboard than after a tone.
 

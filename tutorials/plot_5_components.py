@@ -40,7 +40,9 @@ figure = mst.viz.plot_components(model)
 # ----------------------
 # An average cannot say whether a large early response goes with a large late one, but
 # single trials can. Plot the unshrunk amplitudes for this. The ordinary ones borrow
-# from each other, which could create the relation that you are looking for.
+# from each other, which could create the relation that you are looking for. Compare
+# trials within one visual field, since a difference between the fields is another
+# matter.
 
 trials = model.apply(epochs)
 figure, ax = plt.subplots(figsize=(4.5, 3.6), layout="constrained")
@@ -72,9 +74,10 @@ figure = evoked.plot_topomap(peak_time, ch_type="mag", size=2)
 # %%
 # What the model leaves
 # ---------------------
-# The raw trials less their estimates should be ongoing activity, whose variance does
-# not depend on the stimulus. A bump after the stimulus would be variation that the
-# model has missed. A dip before it comes from the baseline correction.
+# The black curve is the variance of the raw trials around their average, and the blue
+# curve that around their own estimates. The gap between them is the variation that the
+# model explains. The rest should be background, which includes the spikes of artefacts
+# such as heartbeats.
 
 figure = mst.viz.plot_residual_variance(model, epochs)
 

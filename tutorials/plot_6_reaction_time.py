@@ -99,7 +99,8 @@ figure = mst.viz.plot_images(epochs, trials, "press", order="rt")
 
 # %%
 # Now we can ask about the P3 again, with the activity at the press taken out, and the
-# condition allowed for.
+# condition allowed for. In this subject the interval for ``rt`` includes 0, so no
+# relation is shown.
 
 print(both.regress("P3", "latency", "condition + rt").round(3))
 

@@ -113,8 +113,8 @@ figures = mne.viz.plot_compare_evokeds(waves, picks="PO7/PO8", show_sensors=Fals
 
 # %%
 # To report the N2pc's size with a standard error, take the unshrunk column. The
-# ordinary amplitudes are drawn toward their mean, so their standard error would be far
-# too small.
+# ordinary amplitudes are drawn toward their mean, so their standard error is far too
+# small, although their mean is right.
 
 sizes = trials.metadata[["N2pc_amplitude", "N2pc_amplitude_unshrunk"]]
 print(sizes.agg(["mean", "sem"]).round(2))

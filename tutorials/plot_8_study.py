@@ -27,11 +27,12 @@ import mne_singletrial as mst
 
 
 def load_subjects(task):
-    """Load a task's subjects, low-pass them, and drop the worst trials."""
+    """Load and clean a task's subjects. Keep those with 10 trials per condition."""
     subjects = {}
     for number, epochs in mst.datasets.load_erp_core_study(task).items():
         epochs.filter(None, 30).apply_baseline().drop_bad({"eeg": 150e-6})
-        subjects[f"s{number:02}"] = epochs
+        if min(len(epochs[name]) for name in epochs.event_id) >= 10:
+            subjects[f"s{number:02}"] = epochs
     return subjects
 
 
@@ -61,9 +62,9 @@ figure = mst.viz.plot_waveforms(study)
 
 # %%
 # ``regress`` tests the effect over subjects. We asked for the mean amplitude, so it
-# should agree with a t-test on the subjects' window means, and it does. Unlike that
-# test, it can also take predictors that change with every trial, such as a word's
-# frequency.
+# agrees with a t-test on the subjects' window means, apart from flagged trials and the
+# weights of the subjects. Unlike that test, it can also take predictors that change
+# with every trial, such as a word's frequency.
 
 size = study.regress("N400", "amplitude", "event_id").iloc[0]
 print(f"regress: {size['estimate']:.1f} µV, t = {size['estimate'] / size['se']:.1f}")
@@ -108,7 +109,7 @@ figure = mst.viz.plot_effects(study, "N170", "latency", "event_id")
 # The summary gives that verdict for each subject.
 
 for verdict, count in study.summary()["verdict"].value_counts().items():
-    print(textwrap.fill(f"{count} subjects: {verdict}", 80))
+    print(textwrap.fill(f"{count} of {len(pictures)}: {verdict}", 80))
 
 # %%
 # ``methods_text`` writes the paragraph for your paper. An MNE report holds it too, with

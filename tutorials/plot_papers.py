@@ -100,7 +100,8 @@ compare(method, epochs, noise_cov, clean[:, None], p3, rank=3, alpha=0.01)
 # Kalman smoothing
 # ----------------
 # The P3 drifts in latency :footcite:p:`karjalainenRecursive`, while its size habituates
-# :footcite:p:`georgiadis2010`.
+# :footcite:p:`georgiadis2010`. This smooth change suits the published variant, and the
+# adaptive one gains nothing over it.
 
 gain = 0.5 + np.exp(-np.arange(200)[:, None] / 50)
 clean = three_peaks(np.linspace(0.3, 0.38, 200), rng, gain)

@@ -14,9 +14,6 @@ so we know the truth.
 # and say less. With real data you cannot draw the plots below, but ``summary()`` still
 # gives the reliability in their titles. Below 0.5, do not interpret single values.
 
-import textwrap
-import warnings
-
 import matplotlib.pyplot as plt
 from scipy import stats
 
@@ -54,8 +51,7 @@ print(steady)
 # Pure noise
 # ----------
 # These trials hold no response at all. If we align them on their own peaks, they still
-# average to a convincing one. The quality column is not misled, and calls them
-# ``weak``.
+# average to a tall peak. The quality column is not misled, and calls them ``weak``.
 
 noise, truth = mst.simulate_epochs(200, names=["P3"], snr=0)
 peaks = mst.measure_peaks(noise, truth.components)
@@ -73,14 +69,13 @@ print(flags.value_counts())
 # most of it. ``regress`` gives the whole effect in either case.
 
 epochs, truth = mst.simulate_epochs(400, names=["P3"], snr=0.6, latency_effect=0.03)
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    pooled = mst.DVCA(components=truth.components).fit(epochs)
-    tables = {"Truth": truth.table, "No design": pooled.apply(epochs).metadata}
-for warning in caught:
-    print(textwrap.fill(f"Warning: {warning.message}", 80))
-designed = mst.dvca(epochs, components=truth.components, design="condition")
-tables["Design"] = designed.metadata
+pooled = mst.DVCA(components=truth.components).fit(epochs)
+designed = mst.DVCA(components=truth.components, design="condition").fit(epochs)
+tables = {
+    "Truth": truth.table,
+    "No design": pooled.apply(epochs).metadata,
+    "Design": designed.apply(epochs).metadata,
+}
 
 delays = {}
 for label, table in tables.items():
@@ -100,7 +95,7 @@ print("regress: {estimate:.0f} ms ({ci_low:.0f} to {ci_high:.0f})".format(**effe
 
 false_alarms = {"t-test on the estimates": 0, "regress": 0}
 for seed in range(20):
-    epochs, truth = mst.simulate_epochs(60, names=["P3"], snr=0.7, rng=seed)
+    epochs, truth = mst.simulate_epochs(60, names=["P3"], snr=1.5, rng=seed)
     model = mst.SubspaceRegularization(
         components=truth.components, picks="Pz", design="condition"
     )
