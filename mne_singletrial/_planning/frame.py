@@ -28,6 +28,7 @@ MAX_DENSE_VALUES = 2**27  # channels x samples squared: 1 GiB for each set of ma
 # The mean that a corrected baseline may keep, relative to its RMS. Low-pass filtering or resampling
 # after the correction leaves about 0.02.
 CORRECTED = 0.05
+DOMINANT = 0.95  # likewise; offsets are then three times as large as all else in the baseline
 
 
 @dataclass(frozen=True)
@@ -147,10 +148,18 @@ def baseline_weights(
         mask = recording.samples(*recording.baseline)
     if not long_enough(mask, recording.info["sfreq"]):
         return np.zeros(len(mask))
-    if baseline_offsets(recording, mask, ch_names, clean).max() > CORRECTED:
+    offsets = baseline_offsets(recording, mask, ch_names, clean)
+    if offsets.max() <= CORRECTED:
+        return mask / mask.sum()
+    if np.median(offsets) > DOMINANT:
+        warn(
+            "The trials are not baseline-corrected, and their offsets are far larger than their "
+            "activity. Amplitudes, onsets and areas count from zero, so they mostly show those "
+            "offsets. Call apply_baseline on the Epochs, unless that is what you want."
+        )
+    else:
         logger.info("The samples are not baseline-corrected, so amplitudes keep their own level")
-        return np.zeros(len(mask))
-    return mask / mask.sum()
+    return np.zeros(len(mask))
 
 
 def baseline_offsets(recording: Recording, mask: Array, ch_names: list[str], used: Array) -> Array:

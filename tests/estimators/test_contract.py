@@ -278,7 +278,7 @@ def test_filtered(run, epochs, truth):
     assert_found(out, truth.table)
 
 
-def test_not_baseline_corrected(run, epochs):
+def test_not_baseline_corrected(run, epochs, variant):
     offsets = 1e-2 * np.random.default_rng(0).normal(size=(40, 16, 1))
     raw = mne.EpochsArray(
         epochs.get_data() + offsets,
@@ -287,7 +287,13 @@ def test_not_baseline_corrected(run, epochs):
         epochs.tmin,
         metadata=epochs.metadata,
     )
-    assert_same(run(raw), run(epochs))
+    with pytest.warns(RuntimeWarning, match="not baseline-corrected"):
+        table = run(raw).metadata
+    corrected = run(epochs).metadata
+    added = table["P3_amplitude_unshrunk"] - corrected["P3_amplitude_unshrunk"]
+    assert_close(added, 1e6 * offsets[:, epochs.ch_names.index("Pz"), 0], 1e-3)
+    if variant == "adaptive":  # the papers' equations do not ignore an offset
+        assert_close(table["P3_latency"], corrected["P3_latency"], 0.01)
 
 
 @pytest.mark.parametrize(

@@ -200,7 +200,9 @@ def test_no_baseline_is_taken_that_the_samples_lack(function, stale):
 def test_without_a_baseline_an_onset_counts_from_the_zero_of_the_data(function):
     epochs = experiment(lambda t, x: 30 + 100 * bump(t, 0.4, 0.05), noise=0.2)
     onset = replace(P3, latency="onset")
-    found, plain = function(epochs, components=onset).metadata, mst.measure_peaks(epochs, onset)
+    with pytest.warns(RuntimeWarning, match="offsets are far larger"):
+        found = function(epochs, components=onset).metadata
+    plain = mst.measure_peaks(epochs, onset)
     assert found["P3_latency"].mean() == pytest.approx(plain["P3_latency"].mean(), abs=0.002)
     assert found["P3_amplitude_unshrunk"].mean() == pytest.approx(130, rel=0.015)
 
