@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 MAX_VALUES = 2**31  # trials x channels x samples: 16 GiB
+SIMILAR = 0.7  # difflib's likeness, from which an unknown name is taken for a slip of the pen
 Verbose = bool | str | int | None
 
 
@@ -17,9 +18,12 @@ class TooFewTrialsError(ValueError):
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
-    """Join the first few items for a message."""
+    """Join up to ``most`` items for a message, and count the others."""
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" * (len(words) > most))
+    text = ", ".join(words[:most])
+    if len(words) > most:
+        text += f" and {len(words) - most} more"
+    return text
 
 
 def check_name(name: Any, known: Collection[Any], what: str) -> None:
@@ -27,12 +31,11 @@ def check_name(name: Any, known: Collection[Any], what: str) -> None:
     if any(name == candidate for candidate in known):
         return
     lowered = {str(candidate).lower(): candidate for candidate in known}
-    near = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.7)
-    hint = (
-        f"Did you mean {lowered[near[0]]!r}?"
-        if near
-        else f"Choose from: {listing(map(repr, known)) or 'none'}."
-    )
+    near = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=SIMILAR)
+    if near:
+        hint = f"Did you mean {lowered[near[0]]!r}?"
+    else:
+        hint = f"Choose from: {listing(map(repr, known)) or 'none'}."
     raise ValueError(f"There is no {what} {name!r}. {hint}")
 
 
@@ -40,10 +43,13 @@ def check_number(
     value: Any, name: str, low: float = 0, high: float = np.inf, whole: bool = False
 ) -> None:
     """Refuse anything but None or a number with ``low < value <= high``."""
-    kind, word = (Integral, "a whole number") if whole else (Real, "a number")
-    if value is not None and not (isinstance(value, kind) and low < float(value) <= high):
-        limit = f" and at most {high:g}" if np.isfinite(high) else ""
-        raise ValueError(f"{name} must be {word} above {low:g}{limit}, not {value!r}.")
+    if value is None:
+        return
+    if isinstance(value, Integral if whole else Real) and low < float(value) <= high:
+        return
+    kind = "a whole number" if whole else "a number"
+    upper_limit = f" and at most {high:g}" if np.isfinite(high) else ""
+    raise ValueError(f"{name} must be {kind} above {low:g}{upper_limit}, not {value!r}.")
 
 
 def check_epochs(epochs: Any) -> None:

@@ -16,11 +16,16 @@ from .channels import channel_types
 from .recording import Recording
 
 SIGNS = {"pos": 1, "neg": -1}
+TOO_LONG = 20  # epochs: a window that long is in another unit, even if it overlaps the epoch
+ROUNDING = 2  # samples of a window that may lie outside the epoch without a warning
 
 
 @dataclass(frozen=True)
 class Component:
     """A peak to measure in every trial.
+
+    A component says where to look: in which window, at which channel and in which direction.
+    Each method then adds its latency and amplitude in every trial to the metadata.
 
     Parameters
     ----------
@@ -54,16 +59,35 @@ class Component:
         value, or the time that halves the window's area on the peak's side of zero. The last two
         are NaN in a trial that does not reach that side.
 
+    See Also
+    --------
+    dvca : Estimate components in single trials.
+    measure_peaks : Measure them in the trials as they are.
+
     Notes
     -----
     Only adaptive dVCA takes ``contrast``, ``template`` and ``lock``.
 
     Examples
     --------
-    >>> p3 = Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
-    >>> n4 = Component("N4", 0.3, 0.5, polarity="neg", contrast=("unrelated", "related"))
-    >>> ern = Component("ERN", 0.0, 0.1, polarity="neg", ch_name="FCz", lock="rt")
-    >>> n4 = Component("N4", 0.3, 0.5, polarity="neg", amplitude="mean", latency="area")
+    A positive peak at Pz, between 300 and 600 ms:
+
+    >>> import mne_singletrial as mst
+    >>> p3 = mst.Component("P3", 0.3, 0.6, polarity="pos", ch_name="Pz")
+    >>> p3.tmin, p3.tmax
+    (0.3, 0.6)
+
+    What unrelated words evoke beyond related ones:
+
+    >>> n4 = mst.Component("N4", 0.3, 0.5, polarity="neg", contrast=("unrelated", "related"))
+
+    A trough in the 100 ms after the response, whose time is in the metadata column ``rt``:
+
+    >>> ern = mst.Component("ERN", 0.0, 0.1, polarity="neg", ch_name="FCz", lock="rt")
+
+    A broad wave, measured by its mean and by the time that halves its area:
+
+    >>> n4 = mst.Component("N4", 0.3, 0.5, polarity="neg", amplitude="mean", latency="area")
     """
 
     name: str
@@ -85,9 +109,8 @@ class Component:
                 "digits and underscores, and start with a letter, as in 'P3_late'."
             )
         limits = self.tmin, self.tmax
-        if not (
-            all(isinstance(t, Real) and np.isfinite(t) for t in limits) and self.tmin < self.tmax
-        ):
+        are_numbers = all(isinstance(time, Real) and np.isfinite(time) for time in limits)
+        if not (are_numbers and self.tmin < self.tmax):
             raise ValueError(
                 f"{self.name} needs a window with tmin < tmax, in seconds, not {limits}."
             )
@@ -99,17 +122,10 @@ class Component:
                 raise ValueError(
                     f"ch_name must be a channel name or a list of names, not {self.ch_name!r}."
                 )
-            object.__setattr__(self, "ch_name", tuple(dict.fromkeys(map(str, self.ch_name))))
+            distinct_names = tuple(dict.fromkeys(map(str, self.ch_name)))
+            object.__setattr__(self, "ch_name", distinct_names)
         if self.contrast is not None:
-            pair = self.contrast if isinstance(self.contrast, list | tuple) else ()
-            keys = tuple(tuple(key) if isinstance(key, list) else key for key in pair)
-            parts = [x for key in keys for x in (key if isinstance(key, tuple) and key else [key])]
-            if len(keys) != 2 or not all(isinstance(part, str) for part in parts):
-                raise ValueError(
-                    "contrast must be two event names or metadata queries, as in "
-                    f"('rare', 'frequent'), not {self.contrast!r}."
-                )
-            object.__setattr__(self, "contrast", keys)
+            object.__setattr__(self, "contrast", contrast_keys(self.contrast))
         if self.template is not None:
             if not isinstance(self.template, mne.Evoked):
                 raise TypeError(
@@ -119,6 +135,23 @@ class Component:
             object.__setattr__(self, "template", self.template.copy())
         if not isinstance(self.lock, str | None):
             raise TypeError(f"lock must name a metadata column, as in 'rt', not {self.lock!r}.")
+
+
+def contrast_keys(contrast: Any) -> tuple[Any, ...]:
+    """Return a contrast's two keys, each as text or a tuple of texts; refuse anything else."""
+
+    def is_key(key: Any) -> bool:
+        if isinstance(key, list | tuple):
+            return len(key) > 0 and all(isinstance(name, str) for name in key)
+        return isinstance(key, str)
+
+    is_pair = isinstance(contrast, list | tuple) and len(contrast) == 2
+    if not (is_pair and all(map(is_key, contrast))):
+        raise ValueError(
+            "contrast must be two event names or metadata queries, as in "
+            f"('rare', 'frequent'), not {contrast!r}."
+        )
+    return tuple(tuple(key) if isinstance(key, list) else key for key in contrast)
 
 
 def refuse_designs(components: Any, who: str) -> None:
@@ -133,29 +166,32 @@ def refuse_designs(components: Any, who: str) -> None:
 
 
 def channels(component: Component) -> list[str]:
-    """Give the names of a component's channels; none if they are still to be chosen."""
-    return (
-        [component.ch_name] if isinstance(component.ch_name, str) else list(component.ch_name or ())
-    )
+    """Return the names of a component's channels; none if they are still to be chosen."""
+    if isinstance(component.ch_name, str):
+        return [component.ch_name]
+    return list(component.ch_name or ())
 
 
 def window(component: Component, recording: Recording) -> Array:
     """Mask the samples in a component's window."""
-    inside, times = recording.samples(component.tmin, component.tmax), recording.times
-    given = f"The window of {component.name}, {component.tmin:g} to {component.tmax:g} s,"
-    if not inside.any() or component.tmax - component.tmin > 20 * np.ptp(times):
+    times = recording.times
+    inside = recording.samples(component.tmin, component.tmax)
+    subject = f"The window of {component.name}, {component.tmin:g} to {component.tmax:g} s,"
+    if not inside.any() or component.tmax - component.tmin > TOO_LONG * np.ptp(times):
         hint = "Move it inside."
         tmin, tmax = component.tmin / 1e3, component.tmax / 1e3
         if recording.samples(tmin, tmax).sum() > 1:
             hint = f"Times are in seconds, not milliseconds: use {tmin:g} to {tmax:g}."
-        raise ValueError(f"{given} lies outside the epoch, {times[0]:g} to {times[-1]:g} s. {hint}")
+        raise ValueError(
+            f"{subject} lies outside the epoch, {times[0]:g} to {times[-1]:g} s. {hint}"
+        )
     if inside.sum() < 2:
-        raise ValueError(f"{given} holds only one sample of the epoch. Widen it.")
+        raise ValueError(f"{subject} holds only one sample of the epoch. Widen it.")
     return inside
 
 
 def as_list(components: Any) -> list[Component]:
-    """Give one component, or several with different names, as a list."""
+    """Return one component, or several with different names, as a list."""
     given = list(components) if isinstance(components, list | tuple) else [components]
     for component in given:
         if not isinstance(component, Component):
@@ -174,8 +210,8 @@ def check_components(components: list[Component], recording: Recording, picked: 
     """
     for component in components:
         start, stop = recording.times[window(component, recording)][[0, -1]]
-        lost = max(start - component.tmin, component.tmax - stop) * recording.info["sfreq"]
-        if lost > 2 and not component.lock:
+        n_outside = max(start - component.tmin, component.tmax - stop) * recording.info["sfreq"]
+        if n_outside > ROUNDING and not component.lock:
             warn(
                 f"The epoch covers only {start:g} to {stop:g} s of the window of {component.name}, "
                 f"{component.tmin:g} to {component.tmax:g} s, so it is measured there. Make the "

@@ -10,29 +10,37 @@ from .._io.channels import indices
 from .._io.components import SIGNS, Component, channels
 from .._io.recording import Recording
 
+EARLY = 0.07  # s; earlier peaks are named to the millisecond, as in N20, and later ones to ten
+
 
 def response_times(recording: Recording, times: Array) -> Array:
     """Mask the ``times`` at which to look for peaks: after the baseline, or beside a later one."""
     start, stop = recording.baseline or (0.0, 0.0)
     if stop <= 0:
         return times > stop
-    return (times < start) | (times > stop) if start > 0 else times > 0
+    if start > 0:
+        return (times < start) | (times > stop)
+    return times > 0
 
 
 def find_components(
     trials: Array, times: Array, search: Array, ch_names: list[str]
 ) -> list[Component]:
     """Name the average's clear peaks by direction and time in ms, with an m before time 0."""
-    found: dict[str, Component] = {}
+    components: dict[str, Component] = {}
     for peak in clear_peaks(trials, times, search):
-        letter, polarity = ("P", "pos") if peak.sign > 0 else ("N", "neg")
-        time = round(1e3 * abs(peak.time), -1 if abs(peak.time) > 0.07 else 0)
-        name = f"{letter}{'m' * (peak.time < 0)}{time:.0f}"
-        while name in found:
+        name = "P" if peak.sign > 0 else "N"
+        if peak.time < 0:
+            name += "m"
+        decimals = -1 if abs(peak.time) > EARLY else 0
+        name += f"{round(1e3 * abs(peak.time), decimals):.0f}"
+        while name in components:
             name += "b"
         tmin, tmax = map(float, peak.window)
-        found[name] = Component(name, tmin, tmax, polarity=polarity, ch_name=ch_names[peak.channel])
-    return list(found.values())
+        polarity = "pos" if peak.sign > 0 else "neg"
+        channel = ch_names[peak.channel]
+        components[name] = Component(name, tmin, tmax, polarity=polarity, ch_name=channel)
+    return list(components.values())
 
 
 def complete(component: Component, trials: Array, times: Array, ch_names: list[str]) -> Component:
@@ -44,7 +52,8 @@ def complete(component: Component, trials: Array, times: Array, ch_names: list[s
     if names:
         trials = trials[indices(ch_names, names)].mean(axis=0, keepdims=True)
     distance = abs(times - np.clip(times, component.tmin, component.tmax))
-    channel, sign = strongest(trials, distance == distance.min(), signs)
+    inside = distance == distance.min()  # the nearest sample, if the window holds none
+    channel, sign = strongest(trials, inside, signs)
     return replace(
         component,
         polarity="pos" if sign > 0 else "neg",

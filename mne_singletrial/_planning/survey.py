@@ -12,6 +12,8 @@ from .._core import Array
 from .._core.noise.artifacts import (
     DOMINANT,
     FLAT,
+    GROUP_QUANTILES,
+    MIN_RESPONSES,
     Intruder,
     LargeResponse,
     Screen,
@@ -24,11 +26,24 @@ from .._io.components import Component, channels, window
 from .._io.recording import Recording
 from .._messages import warn
 
-Place = tuple[Array, list[int]]  # the mask of a component's window, and its channels
+RANGE_IN_SDS = 5  # about the range of a trial of background
 
 # How much of their range the median of outlying trials must keep for them to be a response.
 LOCKED_NAMED = 0.3  # at a component's channel
 LOCKED_ANYWHERE = 0.75  # at any channel, where blinks, which are less punctual, show too
+
+# What a large wave in a component's window needs, to be taken for an artefact.
+MIN_TRIALS = 10  # that are clean by their range
+GROUP_RATIO = 1.5  # of the ranges of loud and quiet trials: less leaves no room for two groups
+MAX_SHARE = 0.75  # of the trials that hold it; above, it is part of the response
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a component is measured."""
+
+    inside: Array  # (n_times,), masks its window
+    channels: list[int]  # in the survey; none if they are still to be chosen
 
 
 @dataclass(frozen=True)
@@ -36,13 +51,14 @@ class Survey:
     """The range of each trial at each channel, which shows what cannot be used."""
 
     ch_names: list[str]
-    kinds: Array  # (n_channels,)
+    kinds: Array  # (n_channels,), their types
     ranges: Array  # (n_trials, n_channels); NaN where a sample is not finite
 
     @classmethod
     def of(cls, recording: Recording, names: list[str], times: slice = slice(None)) -> Survey:
         """Survey the named channels of a recording."""
-        data, picks = recording.data[..., times], indices(recording.ch_names, names)
+        data = recording.data[..., times]
+        picks = indices(recording.ch_names, names)
         with np.errstate(invalid="ignore"):
             ranges = np.stack([np.ptp(data[:, pick], axis=-1) for pick in picks], axis=1)
         return cls(
@@ -58,7 +74,7 @@ class Survey:
         for kind in set(self.kinds):
             ranges = self.ranges[:, self.kinds == kind]
             if (ranges > 0).any():
-                scales[self.kinds == kind] = np.median(ranges[ranges > 0]) / 5
+                scales[self.kinds == kind] = np.median(ranges[ranges > 0]) / RANGE_IN_SDS
         return scales
 
     @property
@@ -69,7 +85,7 @@ class Survey:
     @property
     def present(self) -> Array:
         """The trials that are finite everywhere and not flat everywhere."""
-        return ~np.isnan(self.ranges).any(axis=1) & (self.alive.sum(axis=1) > 0)
+        return ~np.isnan(self.ranges).any(axis=1) & self.alive.any(axis=1)
 
     def usable(self) -> Survey:
         """Leave out channels that are flat or not finite in most trials."""
@@ -88,7 +104,7 @@ class Survey:
         )
 
     def report(self) -> None:
-        """Name the trials that are missing."""
+        """Warn of the trials that are missing, and say why they are."""
         broken = np.isnan(self.ranges)
         flat = ~self.present & ~broken.any(axis=1)
         if broken.any():
@@ -110,20 +126,17 @@ class Screening:
 
     @classmethod
     def fit(cls, recording: Recording, survey: Survey, components: list[Component]) -> Screening:
-        """Learn the usual ranges, and the exceptions to them, both ways."""
+        """Learn the usual ranges, the responses beyond them, and the artefacts within them."""
         screen = fit_screen(survey.ranges[survey.present])
-        places = [
-            (
-                window(c, recording),
-                [survey.ch_names.index(n) for n in channels(c) if n in survey.ch_names],
-            )
-            for c in components
-        ]
+        places = []
+        for component in components:
+            names = [name for name in channels(component) if name in survey.ch_names]
+            places.append(Place(window(component, recording), indices(survey.ch_names, names)))
         screening = cls(screen, large_responses(recording, survey, screen, places), [])
-        if not places or not all(named for _, named in places):
+        if not places or not all(place.channels for place in places):
             return screening
-        found = intruder(recording, survey, screening.clean(recording, survey), places)
-        return replace(screening, intruders=[found] if found else [])
+        wave = intruder(recording, survey, screening.clean(recording, survey), places)
+        return replace(screening, intruders=[wave] if wave else [])
 
     def clean(self, recording: Recording, survey: Survey) -> Array:
         """Mask the trials that are present and free of artefacts."""
@@ -132,51 +145,68 @@ class Screening:
             traces = recording.traces([survey.ch_names[response.channel]])
             clean |= response.explains(traces, survey.ranges, self.screen)
         for wave in self.intruders:
-            clean &= wave.heights(recording.traces([survey.ch_names[wave.channel]])) <= wave.limit
+            traces = recording.traces([survey.ch_names[wave.channel]])
+            clean &= wave.heights(traces) <= wave.limit
         return clean & survey.present
 
 
 def large_responses(
     recording: Recording, survey: Survey, screen: Screen, places: list[Place]
 ) -> list[LargeResponse]:
-    """Look at each component's channels, or else at the loudest, for what makes trials outlying."""
-    ranges, responses = survey.ranges[survey.present], []
-    if (outlying := ~screen.clean(ranges)).sum() < 3:
+    """Find the responses that make trials outlying.
+
+    They are looked for at each component's channels or, if it has none, at the loudest channel.
+    """
+    ranges = survey.ranges[survey.present]
+    outlying = ~screen.clean(ranges)
+    if outlying.sum() < MIN_RESPONSES:
         return []
     loudest = int(np.median(ranges[outlying] / screen.usual, axis=0).argmax())
-    for inside, named in places or [(recording.times > 0, [])]:
-        for channel in (named or [loudest]) * bool(inside.any()):
+    responses = []
+    for place in places or [Place(recording.times > 0, [])]:
+        if not place.inside.any():
+            continue
+        locked = LOCKED_NAMED if place.channels else LOCKED_ANYWHERE
+        for channel in place.channels or [loudest]:
             traces = recording.traces([survey.ch_names[channel]])[survey.present]
-            locked = LOCKED_NAMED if named else LOCKED_ANYWHERE
-            responses.append(find_large_response(channel, inside, traces, ranges, screen, locked))
-    return [response for response in responses if response]
+            response = find_large_response(channel, place.inside, traces, ranges, screen, locked)
+            if response:
+                responses.append(response)
+    return responses
 
 
 def intruder(
     recording: Recording, survey: Survey, clean: Array, places: list[Place]
 ) -> Intruder | None:
     """Look for a wave in the windows that is far larger elsewhere than at their channels."""
-    if clean.sum() < 10:
+    if clean.sum() < MIN_TRIALS:
         return None
-    quiet, loud = np.quantile(survey.ranges[clean], [0.2, 0.9], axis=0) / survey.scales
-    channel, inside = int((loud - quiet).argmax()), np.any([inside for inside, _ in places], axis=0)
-    if loud[channel] < 1.5 * quiet[channel]:  # no room for two groups
+    quiet, loud = np.quantile(survey.ranges[clean], GROUP_QUANTILES, axis=0) / survey.scales
+    channel = int((loud - quiet).argmax())
+    if loud[channel] < GROUP_RATIO * quiet[channel]:
         return None
-    name, named = survey.ch_names[channel], [index for _, named in places for index in named]
+    name = survey.ch_names[channel]
     traces = recording.traces([name])[clean]
-    if not (wave := find_intruder(channel, inside, traces, recording.info["sfreq"])):
+    inside = np.any([place.inside for place in places], axis=0)
+    wave = find_intruder(channel, inside, traces, recording.info["sfreq"])
+    if wave is None:
         return None
-    held = wave.heights(traces) > wave.limit
-    waves = [
-        recording.traces([survey.ch_names[i]])[clean] / survey.scales[i] for i in (channel, *named)
-    ]
-    own, *others = (x[held].mean(axis=0) - x[~held].mean(axis=0) for x in waves)
-    own -= own.mean()
-    if abs(others @ own).max() > DOMINANT * own @ own or held.mean() > 0.75:
+    has_wave = wave.heights(traces) > wave.limit
+
+    def difference(index: int) -> Array:
+        """Return what the trials with the wave have more than the others, at one channel."""
+        scaled = recording.traces([survey.ch_names[index]])[clean] / survey.scales[index]
+        return scaled[has_wave].mean(axis=0) - scaled[~has_wave].mean(axis=0)
+
+    # A wave that is nearly as large at a component's channel may be that component.
+    shape = difference(channel)
+    shape -= shape.mean()
+    at_components = np.array([difference(index) for place in places for index in place.channels])
+    if abs(at_components @ shape).max() > DOMINANT * shape @ shape or has_wave.mean() > MAX_SHARE:
         return None
     warn(
-        f"{held.sum()} trials hold a large wave at {name} that reaches into a component's window, "
-        "as blinks do. They are flagged as artifact. Remove it first, with ICA or a projector, to "
-        "keep them; if it is a response, give it a component."
+        f"{has_wave.sum()} trials hold a large wave at {name} that reaches into a component's "
+        "window, as blinks do. They are flagged as artifact. Remove it first, with ICA or a "
+        "projector, to keep them; if it is a response, give it a component."
     )
     return wave

@@ -14,6 +14,8 @@ from ..bases import Grid, gaussians
 
 NARROWEST = 0.8  # samples: a narrower Gaussian would alias
 SPACING = 1.6  # between atoms, in their own widths
+LEVEL_WEIGHT = 2  # coefficients' worth of evidence with which each channel's level is drawn to 1
+HASTE = 2  # the power to which a step down is raised, since variances fade only slowly
 
 
 @dataclass(frozen=True)
@@ -22,19 +24,24 @@ class Atoms:
 
     centres: Array  # s
     widths: Array  # s, as SDs
-    clocks: Array  # the event that each moves with
+    clocks: Array  # the index of the event that each moves with
 
     @classmethod
     def lattice(cls, grid: Grid, start: float, stop: float, least: float, most: float) -> "Atoms":
-        """Cover a stretch of time at the doubling widths from ``least`` to ``most``."""
-        scales = NARROWEST * grid.step * 2.0 ** np.arange(16)
-        scales = scales[(scales >= least) & (scales <= max(most, 2 * least, scales[0]))]
-        steps = [
-            np.arange(np.ceil((start - grid.start) / s), (stop - grid.start) / s)
-            for s in SPACING * scales
+        """Cover the times from ``start`` to ``stop`` at each doubling of the width.
+
+        The widths run from ``least`` to ``most`` seconds, but there is always at least one.
+        """
+        doublings = NARROWEST * grid.step * 2.0 ** np.arange(16)
+        widest = max(most, 2 * least, doublings[0])
+        scales = doublings[(doublings >= least) & (doublings <= widest)]
+        # Places count from the grid's start, so that the lattices of two stretches coincide.
+        places = [
+            np.arange(np.ceil((start - grid.start) / spacing), (stop - grid.start) / spacing)
+            for spacing in SPACING * scales
         ]
-        widths = np.repeat(scales, [len(x) for x in steps])
-        centres = grid.start + SPACING * widths * np.concatenate(steps)
+        widths = np.repeat(scales, [len(x) for x in places])
+        centres = grid.start + SPACING * widths * np.concatenate(places)
         return cls(centres, widths, np.zeros(len(widths), int))
 
     def __len__(self) -> int:
@@ -44,11 +51,18 @@ class Atoms:
         return Atoms(self.centres[index], self.widths[index], self.clocks[index])
 
     def __add__(self, other: "Atoms") -> "Atoms":
-        return Atoms(*(np.r_[x, getattr(other, name)] for name, x in vars(self).items()))
+        return Atoms(
+            centres=np.r_[self.centres, other.centres],
+            widths=np.r_[self.widths, other.widths],
+            clocks=np.r_[self.clocks, other.clocks],
+        )
 
     @property
     def neighbours(self) -> Array:
-        """Weights of the atoms that share evidence: close ones of one width, so lone peaks fade."""
+        """The weights (n_atoms, n_atoms) with which atoms share their evidence.
+
+        Close atoms of one width do, so that a lone peak of noise fades.
+        """
         alike = (self.widths[:, None] == self.widths) & (self.clocks[:, None] == self.clocks)
         return gaussians(self.centres, self.centres, 2 * self.widths) * alike
 
@@ -57,18 +71,30 @@ NO_ATOMS = Atoms(np.zeros(0), np.zeros(0), np.zeros(0, int))
 
 
 def chance(count: Array | int) -> Array:
-    """Give the mean of ``count`` squared normal values that is one SD above its expectation."""
+    """Return how high the mean of ``count`` squared normal values gets by chance: one SD up."""
     return 1 + np.sqrt(2 / count)
 
 
 def initial_variances(functions: Array, near: Array, precision: Array, weighted: Array) -> Array:
-    """Guess each function's variance in a ``weighted`` spectrum; 0 if it holds only noise."""
+    """Guess each function's variance by the method of moments; 0 if it holds only noise.
+
+    Parameters
+    ----------
+    functions : ndarray, shape (n_freqs, n_functions)
+        Their spectra.
+    near : ndarray, shape (n_functions, n_functions)
+        The weights with which they share evidence, as `Atoms.neighbours`.
+    precision : ndarray, shape (n_freqs, n_channels)
+        That of the noise.
+    weighted : ndarray, shape (n_freqs, n_channels)
+        The data's spectra, times that precision.
+    """
     energy = abs(functions.T) ** 2 @ precision + 1e-300
-    seen = ((functions.conj().T @ weighted).real ** 2 / energy).mean(axis=1)
-    count = near.sum(axis=1)
-    return np.maximum(near @ seen / count - chance(count * energy.shape[1]), 0) / energy.mean(
-        axis=1
-    )
+    z_squared = (functions.conj().T @ weighted).real ** 2 / energy
+    n_neighbours = near.sum(axis=1)
+    pooled = near @ z_squared.mean(axis=1) / n_neighbours
+    excess = pooled - chance(n_neighbours * energy.shape[1])
+    return np.maximum(excess, 0) / energy.mean(axis=1)
 
 
 @dataclass(frozen=True)
@@ -77,15 +103,19 @@ class MapPosterior:
 
     mean: Array  # (n_channels, n_functions)
     covariance: Array  # (n_channels, n_functions, n_functions)
-    variances: Array  # (n_functions,)
-    levels: Array  # (n_channels,)
+    variances: Array  # (n_functions,), each function's factor of the prior variance
+    levels: Array  # (n_channels,), each channel's factor
 
     @classmethod
     def solve(cls, normal: Array, target: Array, variances: Array, levels: Array) -> "MapPosterior":
-        """Solve the normal equations under the prior."""
+        """Solve each channel's normal equations, ``normal @ x = target``, under the prior.
+
+        ``normal`` is shaped like the covariance, and ``target`` like the mean.
+        """
         sd = np.sqrt(np.outer(levels, variances))
-        outer = sd[..., None] * sd[:, None]
-        covariance = outer * np.linalg.inv(np.eye(len(variances)) + outer * normal)
+        # In units of the prior SDs, a variance near zero does no harm.
+        scales = sd[..., None] * sd[:, None]
+        covariance = scales * np.linalg.inv(np.eye(len(variances)) + scales * normal)
         return cls(np.vecdot(covariance, target[:, None]), covariance, variances, levels)
 
     @property
@@ -94,13 +124,17 @@ class MapPosterior:
         return 1 - np.diagonal(self.covariance, 0, 1, 2) / np.outer(self.levels, self.variances)
 
     def relearn(self, near: Array) -> tuple[Array, Array]:
-        """Update the variances, which fade unless they beat chance, and the levels (MacKay)."""
-        seen, expected = self.mean**2 / np.outer(self.levels, self.variances), self.determined
-        ratio = (near @ seen.sum(axis=0) + 1e-9) / (near @ expected.sum(axis=0) + 1e-9)
-        ratio /= chance(near.sum(axis=1) * len(seen))
-        # Levels are drawn toward 1, with the weight of two coefficients.
-        levels = (self.levels * seen.sum(axis=1) + 2) / (expected.sum(axis=1) + 2)
-        variances = self.variances * ratio ** np.where(
-            ratio < 1, 2, 1
-        )  # fading is slow, so it is hastened
+        """Return the variances and the levels after one of MacKay's updates.
+
+        Functions pool their evidence by the weights ``near``, and fade unless it beats `chance`.
+        The levels have a geometric mean of 1.
+        """
+        observed = self.mean**2 / np.outer(self.levels, self.variances)
+        expected = self.determined
+        ratios = (near @ observed.sum(axis=0) + 1e-9) / (near @ expected.sum(axis=0) + 1e-9)
+        ratios /= chance(near.sum(axis=1) * len(self.levels))
+        variances = self.variances * ratios ** np.where(ratios < 1, HASTE, 1)
+
+        levels = self.levels * observed.sum(axis=1) + LEVEL_WEIGHT
+        levels /= expected.sum(axis=1) + LEVEL_WEIGHT
         return np.maximum(variances, 1e-12), levels / np.exp(np.log(levels).mean())

@@ -8,12 +8,19 @@ from .. import Array
 
 STRONG = 6  # SDs of the noise, from which a single trial shows a response beyond doubt
 GAIN_SD = 0.3  # what is expected of gains, whose mean is 1, before the trials are seen
+LEAST_LOG = -200  # relative log density; the floor keeps subnormal numbers, which are slow, away
+SHARES = 0.98, 0.8, 0.6, 0.45, 0.3, 0.15  # candidates for the share of trials with a response
+SHARE_PENALTY = 2  # log likelihood that all but the first pay, since it is the simplest account
+MAX_PRIOR_ODDS = 2  # of a response, so that the prior alone never vouches for a trial
 
 
 def normalise(log_joint: Array, axis: int) -> tuple[Array, Array]:
-    """Turn log joint densities into posteriors along ``axis``, and log marginals."""
+    """Return the posteriors along ``axis`` of log joint densities, and the log marginals.
+
+    The marginals keep that axis, with a length of 1.
+    """
     top = log_joint.max(axis=axis, keepdims=True)
-    joint = np.exp(np.maximum(log_joint - top, -200))
+    joint = np.exp(np.maximum(log_joint - top, LEAST_LOG))
     total = joint.sum(axis=axis, keepdims=True)
     return joint / total, top + np.log(total)
 
@@ -28,7 +35,7 @@ class LatencyPosterior:
     log_evidence: Array  # (n_trials,), against the trial holding no such wave
 
     def moments(self, values: Array, variance: Array | float = 0.0) -> tuple[Array, Array]:
-        """Mean and variance over delays of ``values``, each uncertain by ``variance``."""
+        """Return each trial's mean and variance of ``values``, which vary by ``variance`` too."""
         mean = np.vecdot(self.weights, values)
         return mean, np.vecdot(self.weights, (values - mean[:, None]) ** 2 + variance)
 
@@ -42,7 +49,7 @@ class Likelihood:
     energy: Array  # (n_trials, 1), or like score
 
     def scaled(self, sizes: Array) -> "Likelihood":
-        """Return that of a wave which is ``sizes`` (n_trials,) times as large in each trial."""
+        """Return the likelihood of a wave that is ``sizes`` (n_trials,) times as large."""
         sizes = sizes[:, None]
         return Likelihood(self.delays, sizes * self.score, sizes**2 * self.energy)
 
@@ -50,48 +57,62 @@ class Likelihood:
         self, log_prior: Array, gain: Array | float, variance: Array | float
     ) -> LatencyPosterior:
         """Combine with each delay's log prior probability, and the gain's normal prior given it."""
-        shrink = 1 / (1 + variance * self.energy)
-        slope = self.score - gain * self.energy
-        change = variance * shrink * slope
-        log_joint = log_prior + (gain * (self.score + slope) + change * slope + np.log(shrink)) / 2
+        # The gain's posterior variance relative to its prior one, and the step of its mean.
+        shrinkage = 1 / (1 + variance * self.energy)
+        gradient = self.score - gain * self.energy
+        step = variance * shrinkage * gradient
+        # Twice the log likelihood at the prior mean, and twice what integrating over the gain adds.
+        at_prior_mean = gain * (self.score + gradient)
+        log_joint = log_prior + (at_prior_mean + step * gradient + np.log(shrinkage)) / 2
         weights, log_evidence = normalise(log_joint, axis=1)
-        return LatencyPosterior(weights, gain + change, variance * shrink, log_evidence[:, 0])
+        return LatencyPosterior(weights, gain + step, variance * shrinkage, log_evidence[:, 0])
 
     def posterior(self, delay: float, jitter: float, gain: float, sd: float) -> LatencyPosterior:
         """Combine with the priors ``N(delay, jitter**2)`` and ``N(gain, sd**2)``."""
         log_prior = -0.5 * ((self.delays - delay) / jitter) ** 2
-        return self.integrate(log_prior - normalise(log_prior, axis=0)[1], gain, sd**2)
+        _, log_total = normalise(log_prior, axis=0)
+        return self.integrate(log_prior - log_total, gain, sd**2)
+
+    def log_bayes_factors(self, delay: float, jitter: float, share: float) -> Array:
+        """Return each trial's log evidence for a response, if that ``share`` of trials hold one.
+
+        The wave is the mean over all trials, so those that hold it have a gain of ``1 / share``.
+        """
+        return self.posterior(delay, jitter, 1 / share, GAIN_SD / share).log_evidence
 
     def log_odds(self, delay: float, jitter: float, share: float) -> Array:
-        """Give each trial's log odds of holding a response, if that ``share`` of trials do.
+        """Return each trial's log odds of holding a response, if that ``share`` of trials do.
 
-        The prior odds are capped at 2, and at the power SNR, so that the prior alone never
-        vouches for a trial.
+        The prior odds are capped at `MAX_PRIOR_ODDS`, and at the response's power SNR.
         """
-        evidence = self.posterior(delay, jitter, 1 / share, GAIN_SD / share).log_evidence
-        power = np.median(self.energy, axis=1) / share**2
-        return evidence + np.log(np.clip(power, 1e-9, min(share / (1 - share), 2)))
+        power_snr = np.median(self.energy, axis=1) / share**2
+        prior_odds = np.clip(power_snr, 1e-9, min(share / (1 - share), MAX_PRIOR_ODDS))
+        return self.log_bayes_factors(delay, jitter, share) + np.log(prior_odds)
 
     def share(self, delay: float, jitter: float) -> float:
-        """Give the likeliest share of trials that hold the response, and make up its mean."""
+        """Return the likeliest of `SHARES` for the trials that hold the response."""
 
-        def log_likelihood(share: float) -> float:
-            evidence = self.posterior(delay, jitter, 1 / share, GAIN_SD / share).log_evidence
-            # A response in every trial is the simplest account, so the others pay for it.
-            penalty = 2 * (share < 0.9)
-            return np.logaddexp(evidence + np.log(share), np.log1p(-share)).sum() - penalty
+        def penalised_log_likelihood(share: float) -> float:
+            log_present = self.log_bayes_factors(delay, jitter, share) + np.log(share)
+            log_absent = np.log1p(-share)
+            penalty = 0 if share == SHARES[0] else SHARE_PENALTY
+            return np.logaddexp(log_present, log_absent).sum() - penalty
 
-        return max([0.98, 0.8, 0.6, 0.45, 0.3, 0.15], key=log_likelihood)
+        return max(SHARES, key=penalised_log_likelihood)
 
 
 def update_sd(sd: float, errors: Array, variances: Array, typical: float) -> float:
-    """One fixed-point step toward the most probable SD of a Gaussian prior.
+    """Return the SD of a Gaussian prior after a fixed-point step toward its most probable value.
 
     ``errors`` and ``variances`` are the posterior moments about the prior's mean. A
     weak gamma prior with its mode at ``typical`` keeps the SD off zero.
     """
-    seen = (errors**2).sum() / sd**2 + 2
+    n_trials = len(errors)
+    # MacKay's update: the squared posterior means, over what the prior expects of them.
+    observed = (errors**2).sum() / sd**2 + 2
     expected = (1 - variances / sd**2).sum() + 2 * sd / typical
-    # Equal parts added to both keep the fixed point and damp the step.
-    damping = 2 + 0.1 * len(errors) * (1 - seen / (len(errors) + seen)) + max(-expected, 0)
-    return float(sd * np.sqrt((seen + damping) / (expected + damping)))
+    # Equal parts added to both keep the fixed point and damp the step. They weigh most where the
+    # trials say least, and keep the denominator positive.
+    uninformed = 1 - observed / (n_trials + observed)
+    damping = 2 + 0.1 * n_trials * uninformed + max(-expected, 0)
+    return float(sd * np.sqrt((observed + damping) / (expected + damping)))
