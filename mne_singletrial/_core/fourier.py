@@ -89,8 +89,8 @@ class FFTGrid:
             return self.inverse(spectra.mT @ phases)
         # In real arithmetic, the parts come out in the order that the last product needs.
         conjugate = spectra.mT.conj()
-        real_spectra = np.ascontiguousarray(np.stack([conjugate, 1j * conjugate], axis=1))
-        real_spectra = real_spectra.view(float)
+        stacked = np.stack([conjugate, 1j * conjugate], axis=1)
+        real_spectra = np.ascontiguousarray(stacked).view(float)
         real_phases = np.ascontiguousarray(phases.mT).view(float)
         parts = real_spectra @ real_phases.mT[:, None]  # (n_freqs, 2, n_rows, n_trials)
         parts[0] /= 2  # frequency 0 has no negative twin

@@ -85,7 +85,7 @@ class Survey:
     @property
     def present(self) -> Array:
         """The trials that are finite everywhere and not flat everywhere."""
-        return ~np.isnan(self.ranges).any(axis=1) & self.alive.any(axis=1)
+        return ~np.isnan(self.ranges).any(axis=1) & (self.alive.sum(axis=1) > 0)
 
     def usable(self) -> Survey:
         """Leave out channels that are flat or not finite in most trials."""

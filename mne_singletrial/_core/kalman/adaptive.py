@@ -178,9 +178,9 @@ def fit_rates(modes: Array, variances: Array, n_trials: int) -> TrendRates:
     n_trials : int
         The number of trials in the run.
     """
-    log_level, log_slope = np.meshgrid(np.log(RATE_FACTORS), np.log(RATE_FACTORS))
-    log_level = log_level.reshape(-1, 1, 1)
-    log_slope = log_slope.reshape(-1, 1, 1)
+    log_factors = np.log(RATE_FACTORS)
+    log_level = np.tile(log_factors, len(log_factors))[:, None, None]
+    log_slope = np.repeat(log_factors, len(log_factors))[:, None, None]
     level_rates = UNIT_LEVEL_RATE * np.exp(log_level) * variances
     slope_rates = UNIT_SLOPE_RATE * np.exp(log_slope) * variances
 

@@ -242,7 +242,7 @@ def add_own_shapes(
     for step in range(N_PASSES if background.refine else 1):
         if step:
             shapes = own_directions(noise, unexplained[channels], mask)
-        has_shapes = shapes.any(axis=(1, 2))
+        has_shapes = np.count_nonzero(shapes, axis=(1, 2)) > 0
         if not has_shapes.any():
             break
         directions = np.concatenate([model.directions[channels], shapes], axis=1)
