@@ -7,7 +7,8 @@ effects with all trials. We ask how large the N400 to unrelated words is, and wh
 the N170 comes earlier for faces than for cars. Beside each answer stands the usual
 analysis of averages.
 
-The data is twenty subjects of ERP CORE, by Kappenman, Farrens, Zhang, Stewart and Luck.
+The data is from twenty subjects of ERP CORE, by Kappenman, Farrens, Zhang, Stewart and
+Luck.
 """
 
 # %%
@@ -45,11 +46,22 @@ for label, epochs in words.items():
 # %%
 # The size of the N400
 # --------------------
+# The N400 is what unrelated words evoke beyond related ones, so we ask for that
+# contrast, and for its mean amplitude.
+#
 # ``Study`` reads one file at a time, and fits a copy of the estimator to it. Add
 # ``n_jobs`` to fit several at once. We save the result, so that later analyses need no
 # second fit.
 
-n400 = mst.Component("N400", 0.3, 0.5, polarity="neg", ch_name="CPz", amplitude="mean")
+n400 = mst.Component(
+    "N400",
+    0.3,
+    0.5,
+    polarity="neg",
+    ch_name="CPz",
+    contrast=("unrelated", "related"),
+    amplitude="mean",
+)
 estimator = mst.DVCA(components=[n400], design="event_id")
 study = mst.Study(estimator).fit(sorted(folder.glob("*-epo.fif")))
 study.save(folder / "words-mst.h5")
@@ -61,9 +73,8 @@ study = mst.read_model(folder / "words-mst.h5")
 figure = mst.viz.plot_waveforms(study)
 
 # %%
-# ``regress`` tests the effect over subjects. We asked for the mean amplitude, so it
-# agrees with a t-test on the subjects' window means, apart from flagged trials and the
-# weights of the subjects. Unlike that test, it can also take predictors that change
+# ``regress`` tests the effect over subjects. Its result is close to that of a t-test on
+# the subjects' window means. Unlike that test, it can also take predictors that change
 # with every trial, such as a word's frequency.
 
 size = study.regress("N400", "amplitude", "event_id").iloc[0]
@@ -99,6 +110,11 @@ for epochs in pictures.values():
     leads.append(1e3 * (face - car))
 peak_test = stats.ttest_1samp(leads, 0)
 print(f"Peaks of the averages: {np.mean(leads):.1f} ms, t = {peak_test.statistic:.1f}")
+
+# %%
+# Look at the single subjects too. Subject s20 has hardly any N170 at this channel, so
+# the window's lowest point is a matter of chance, and that subject's effect means
+# little.
 
 figure = mst.viz.plot_effects(study, "N170", "latency", "event_id")
 
