@@ -49,16 +49,18 @@ def test_published_likelihood_never_falls(seed, n_gaussians):
 
 @given(st.integers(0, 99))
 def test_adaptive_likelihood_never_falls(seed):
-    start = np.random.default_rng(seed).dirichlet(np.ones(3), 200).T[None]
-    likelihoods = [
-        gmm.expectation_maximisation(clusters(seed)[None], start, n)[1][0] for n in range(1, 15)
-    ]
+    scores = clusters(seed)[None]
+    memberships = np.random.default_rng(seed).dirichlet(np.ones(3), 200).T[None]
+    likelihoods = []
+    for _ in range(14):
+        memberships, likelihood = gmm.TiedMixture.m_step(scores, memberships).e_step(scores)
+        likelihoods.append(likelihood[0])
     assert np.diff(likelihoods).min() > -1e-8
 
 
 def test_adaptive_memberships_equal_dense_densities():
     z = clusters(0)
-    kinds = gmm.update_kinds(
+    kinds = gmm.TiedMixture.m_step(
         z[None], (np.arange(3)[:, None] == (z[:, 0] > 0) + 1 * (z[:, 1] > 0))[None] * 1.0
     )
     rotation = kinds.rotation[0]
@@ -66,7 +68,7 @@ def test_adaptive_memberships_equal_dense_densities():
     joint = kinds.shares.T * [
         stats.multivariate_normal(rotation @ mean, covariance).pdf(z) for mean in kinds.means[0]
     ]
-    assert_close(kinds.memberships(z[None])[0][0], joint / joint.sum(axis=0))
+    assert_close(kinds.e_step(z[None])[0][0], joint / joint.sum(axis=0))
 
 
 @pytest.mark.parametrize("kinds", ["present or absent", "early or late"])
