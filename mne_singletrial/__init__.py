@@ -8,7 +8,8 @@ from ._estimators.functions import dvca, gmm_noise, kalman_smoother, subspace_re
 from ._estimators.gmm import GMMNoise
 from ._estimators.kalman import KalmanSmoother
 from ._estimators.peaks import measure_peaks
-from ._estimators.study import Study, read_model
+from ._estimators.reading import read_model
+from ._estimators.study import Study
 from ._estimators.subspace import SubspaceRegularization
 from ._io.components import Component
 from ._lateralize import lateralize

@@ -249,6 +249,14 @@ docdict["by_study"] = """
 by : str
     The column of the study's ``metadata`` that holds the conditions or groups.
 """
+docdict["effects"] = """
+effects : pandas.DataFrame
+    One row for each effect, with its ``estimate``, standard error ``se``, 95% interval ``ci_low``
+    to ``ci_high``, and ``p``. They are in seconds or the component's unit, per unit of the
+    predictor. A category has the row ``column[level]``, and is compared with the first. An effect
+    that fewer than three trials carry has no error and no ``p``. With ``omnibus``, the columns are
+    ``F``, its degrees of freedom ``df1`` and ``df2``, and ``p``.
+"""
 docdict["omnibus"] = """
 omnibus : bool
     Whether to give one row for each term of the formula, which tests all its levels at once, as

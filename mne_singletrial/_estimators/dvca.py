@@ -1,5 +1,6 @@
 """The dVCA estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -13,6 +14,7 @@ from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.filters import Filtered
 from .._core.matched.fitting import fit_filters
 from .._core.problem import AdaptiveModel, Model, Problem
+from .._docs import fill_doc
 from .._io.recording import load
 from .._messages import progress, reporting, warn
 from .._planning.plan import Plan
@@ -20,12 +22,14 @@ from .._results.columns import usable
 from .._results.methods import Citation
 from .._results.prediction import as_evoked
 from .._results.writing import Output, Piece, write
-from .estimator import Estimator, NotFittedError
+from .estimator import Estimator
+from .fitter import NotFittedError
 
 
+@fill_doc
 @dataclass(kw_only=True, repr=False, eq=False)
 class DVCA(Estimator):
-    """Differentially variable component analysis (Knuth et al.), on all channels.
+    """Differentially variable component analysis (dVCA), on all channels.
 
     A response is a sum of sources, each with its own amplitude and latency in each trial.
     The adaptive variant takes as many as the response needs, under the noise covariance
@@ -34,17 +38,44 @@ class DVCA(Estimator):
 
     Parameters
     ----------
-    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
-        See :class:`Estimator`.
-    max_iter : int
-        The most iterations.
-    tol : float | None
-        When to stop. Adaptive: when latencies change by less than this share of the peak's
-        width, and sizes by less than this share of themselves; None is 0.002. Published: when
-        the squared error *Q* falls by less than this share of itself; None is 1e-4.
-    amplitude_limits : tuple of float | None
-        Published only: the cutoffs of the paper's uniform prior on amplitudes, whose mean is
-        1, as in ``(0, 3)``. None has none.
+    %(options)s
+    %(options_dvca)s
+
+    Attributes
+    ----------
+    %(attributes)s
+    waveshapes_ : ndarray, shape (n_components, n_times)
+        Each component's time course in a typical trial, with a peak of 1.
+    coupling_ : ndarray, shape (n_channels, n_components)
+        Each component's topography at the peak of a typical trial, in SI units.
+    convergence_ : ndarray, shape (n_iter,)
+        The quantity that ``tol`` bounds, after each iteration.
+    log_evidence_ : ndarray, shape (n_iter,)
+        The adaptive variant's approximate log evidence, after each iteration.
+    converged_ : bool
+        Whether the fit reached ``tol``.
+
+    See Also
+    --------
+    dvca : Fit and apply it in one call.
+    Study : Fit it to each subject, and test effects over subjects.
+    mne_singletrial.viz.plot_components : Show the waveshapes and topographies.
+
+    References
+    ----------
+    %(references_dvca)s
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.DVCA(components=[p3], design="condition").fit(epochs)
+    >>> model.converged_
+    True
+    >>> trials = model.apply(epochs)
+    >>> print(f"{trials.metadata['P3_latency'].mean():.1f} s")
+    0.4 s
+    >>> list(model.regress("P3", "amplitude", "condition").index)
+    ['condition[b]']
     """
 
     max_iter: int = 200
@@ -53,13 +84,12 @@ class DVCA(Estimator):
 
     _CITATION: ClassVar[Citation] = Citation(
         "differentially variable component analysis",
-        "Knuth et al., 2006",
+        "Knuth et al., 2001, 2006",
         "it models each trial as a sum of sources with their own delays and gains, in noise that "
-        "is "
-        "correlated over channels and time, and learns the sources and the distribution of their "
-        "delays and gains from the trials",
+        "is correlated over channels and time, and learns the sources and the distribution of "
+        "their delays and gains from the trials",
     )
-    _TAKES_DESIGNS: ClassVar[bool] = True
+    _TAKES_CONTRASTS: ClassVar[bool] = True
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
         "adaptive": {"max_iter": 200, "tol": 0.002},
         "published": {"max_iter": 200, "tol": 1e-4, "amplitude_limits": None},
@@ -104,24 +134,32 @@ class DVCA(Estimator):
         """Whether the fit reached ``tol``."""
         return bool(self.convergence_[-1] <= self._option("tol"))
 
+    @fill_doc
     def component_evoked(self, name: str) -> mne.EvokedArray:
-        """Give one component in a typical trial, for MNE's plots and source localisation.
+        """Return one component in a typical trial, for MNE's plots and source localisation.
 
         Parameters
         ----------
-        name : str
-            The component.
+        %(name)s
 
         Returns
         -------
         evoked : mne.Evoked
             Its topography times its waveshape, free of latency jitter, on the fitted channels.
             The times of a locked component count from its event.
+
+        Examples
+        --------
+        %(example_model)s
+        >>> ch_name, latency = model.component_evoked("P3").get_peak(mode="pos")
+        >>> print(f"{latency:.1f} s")
+        0.4 s
         """
-        self._index(name)
-        plan, index = self._plan(), [c.name for c in self.components_].index(name)
+        origin = self._results().finding(name).target.origin
+        plan = self._plan()
+        index = [component.name for component in self.components_].index(name)
         data = np.outer(self.coupling_[:, index], self.waveshapes_[index])
-        tmin = plan.frame.native.start - plan.targets[name].origin
+        tmin = plan.frame.native.start - origin
         n_trials = int(usable(self._results().table, name).sum())
         return as_evoked(data, plan.info, tmin, name, n_trials)
 
@@ -129,47 +167,53 @@ class DVCA(Estimator):
     def component_epochs(
         self, epochs: mne.BaseEpochs, name: str, *, overlap: Any = None, verbose: Verbose = None
     ) -> mne.BaseEpochs:
-        """Give the single trials of one component alone.
+        """Return the single trials of one component alone.
 
         Parameters
         ----------
-        epochs : mne.Epochs
-            Trials with the fitted channels and times. They are not changed.
-        name : str
-            The component.
-        overlap : True | ndarray, shape (n_events, 3) | list of ndarray | None
-            As in :meth:`apply`.
-        verbose : bool | str | int | None
-            MNE's log level. None is the estimator's.
+        %(epochs_like_fitted)s
+        %(name)s
+        %(overlap_apply)s
+        %(verbose_method)s
 
         Returns
         -------
         component : mne.Epochs
             As from :meth:`apply`, but with only this component on the fitted channels.
+
+        Examples
+        --------
+        %(example_model)s
+        >>> len(model.component_epochs(epochs, "P3"))
+        40
         """
-        index = self._index(name)
+        results = self._results()
+        results.finding(name)  # raises unless the component was fitted
+        index = list(results.findings).index(name)
         epochs = load(epochs)
-        result = self._run(self._read(epochs, overlap))
-        data = np.multiply.outer(self._model().coupling(index), result.estimate.waves[index])
-        output = Output([Piece(slice(None), self._plan().output, data)], result.output.table)
+        run = self._run(self._read(epochs, overlap))
+        data = np.multiply.outer(self._model().coupling(index), run.estimate.waves[index])
+        output = Output([Piece(slice(None), self._plan().output, data)], run.output.table)
         return write(epochs, output, self._settings() | {"only": name})
 
-    def _splits_channels(self) -> bool:
+    def _fits_channels_apart(self) -> bool:
         return False
 
     def _model(self) -> Filtered | PublishedDecomposition:
-        return cast(Filtered | PublishedDecomposition, self._pooled().fit.model)
+        """Return the model that gives the estimates."""
+        return cast(Filtered | PublishedDecomposition, self._single_fit().model)
 
     def _decomposition(self) -> Decomposition | PublishedDecomposition:
+        """Return that model without the matched filters of its contrasts and templates."""
         model = self._model()
         return cast(Decomposition, model.model) if isinstance(model, Filtered) else model
 
-    def _stack(self, row: Any, size: int) -> Array:
-        """Stack a row for each component, with NaN for one that was not fitted."""
-        rows = {name: row(index) for index, name in enumerate(self._plan().targets)}
-        return np.reshape(
-            [rows.get(c.name, np.full(size, np.nan)) for c in self.components_], (-1, size)
-        )
+    def _stack(self, row: Callable[[int], Array], size: int) -> Array:
+        """Return ``row(index)`` of each component, (n_components, size), or NaN if not fitted."""
+        fitted = {name: row(index) for index, name in enumerate(self._plan().targets)}
+        unfitted = np.full(size, np.nan)
+        rows = [fitted.get(component.name, unfitted) for component in self.components_]
+        return np.reshape(rows, (-1, size))
 
     def _check(self) -> None:
         super()._check()
@@ -181,8 +225,10 @@ class DVCA(Estimator):
                 f"amplitude_limits must be (low, high) with low < 1 < high, not {limits!r}."
             )
 
-    def _report(self, model: Decomposition | PublishedDecomposition) -> None:
-        reached, tol = model.convergence[-1], self._option("tol")
+    def _report_convergence(self, model: Decomposition | PublishedDecomposition) -> None:
+        """Warn if the iterations ended before they reached ``tol``."""
+        reached = model.convergence[-1]
+        tol = self._option("tol")
         if reached > tol:
             warn(
                 f"dVCA did not converge in {self.max_iter} iterations: the last change was "
@@ -192,13 +238,13 @@ class DVCA(Estimator):
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         if self.variant == "published":  # only its posteriors are used
-            return Filtered(
-                fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"]), {}
-            )
+            model = fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
+            return Filtered(model, {})
         model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
-        self._report(model)
-        if len(maps := model.interference):
-            names = dict.fromkeys(plan.frame.ch_names[i] for i in abs(maps).argmax(axis=1))
+        self._report_convergence(model)
+        if len(model.interference):
+            strongest = abs(model.interference).argmax(axis=1)
+            names = dict.fromkeys(plan.frame.ch_names[index] for index in strongest)
             warn(
                 f"A wave at {listing(names)} lies in a component's window, and has the same "
                 "latency in every trial, as an interference does. It is left out of the "
@@ -213,5 +259,5 @@ class DVCA(Estimator):
             )
         low, high = (-np.inf, np.inf) if self.amplitude_limits is None else self.amplitude_limits
         model = fit_published(problem, self.max_iter, self._option("tol"), (low, high))
-        self._report(model)
+        self._report_convergence(model)
         return model

@@ -13,8 +13,8 @@ from .._core.bases import rebase
 from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
 from .._core.gmm.published import fit_published
 from .._core.linear.channelwise import Channelwise, Prior, Split
-from .._core.linear.moving_peak import MovingPeak
 from .._core.problem import AdaptiveModel, Model, Problem
+from .._docs import fill_doc
 from .._io.recording import read
 from .._messages import reporting
 from .._planning.plan import Plan
@@ -23,20 +23,23 @@ from .estimator import Estimator
 
 
 class NoKindsError(ValueError, AttributeError):
-    """The variant has no kinds of trial; `hasattr` says no."""
+    """The variant has no kinds of trial. As an AttributeError, it makes `hasattr` say no."""
 
 
 def stack(blocks: list[Array], fill: float) -> Array:
-    """Join blocks of channels, (n_channels, n_kinds, ...), of which some have fewer kinds."""
-    most = max(block.shape[1] for block in blocks)
-    return np.concatenate(
-        [np.pad(x, ((0, 0), (0, most - x.shape[1]), (0, 0)), constant_values=fill) for x in blocks]
-    )
+    """Join blocks of channels, each (n_channels, n_kinds, n), and ``fill`` in lacking kinds."""
+    n_kinds = max(block.shape[1] for block in blocks)
+    padded = []
+    for block in blocks:
+        widths = (0, 0), (0, n_kinds - block.shape[1]), (0, 0)
+        padded.append(np.pad(block, widths, constant_values=fill))
+    return np.concatenate(padded)
 
 
+@fill_doc
 @dataclass(kw_only=True, repr=False, eq=False)
 class GMMNoise(Estimator):
-    """A Gaussian mixture with integrated noise (Flexer et al.).
+    """A Gaussian mixture with integrated noise.
 
     The adaptive variant is a mixture over each channel's whole-trial waveforms, for
     responses that come in kinds: present or absent, early or late. The published one is
@@ -45,13 +48,33 @@ class GMMNoise(Estimator):
 
     Parameters
     ----------
-    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
-        See :class:`Estimator`.
-    n_gaussians : int | None
-        The number of Gaussians. None lets the adaptive variant choose up to 5 for each
-        channel by BIC, and is the paper's 10 for the published one.
-    joint : bool | None
-        Published only: one mixture over all channels, or one for each. None is True.
+    %(options)s
+    %(options_gmm)s
+
+    Attributes
+    ----------
+    %(attributes)s
+    kinds_ : ndarray, shape (n_channels, n_kinds, n_times)
+        In the adaptive variant, each kind's mean waveform, in SI units.
+    shares_ : ndarray, shape (n_channels, n_kinds)
+        In the adaptive variant, the share of the fitted trials in each kind.
+
+    See Also
+    --------
+    gmm_noise : Fit and apply it in one call.
+    DVCA : More accurate latencies, from all channels at once.
+    mne_singletrial.viz.plot_kinds : Show the kinds' waveforms.
+
+    References
+    ----------
+    %(references_gmm)s
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.GMMNoise(components=[p3], picks="Pz", n_gaussians=2).fit(epochs)
+    >>> model.shares_.shape
+    (1, 2)
     """
 
     n_gaussians: int | None = None
@@ -59,7 +82,7 @@ class GMMNoise(Estimator):
 
     _CITATION: ClassVar[Citation] = Citation(
         "the Gaussian mixture with integrated noise",
-        "Flexer et al.",
+        "Flexer et al., 2001",
         "it is a mixture over each channel's whole-trial waveforms, under autoregressive noise",
     )
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
@@ -69,32 +92,40 @@ class GMMNoise(Estimator):
 
     @reporting
     def memberships(self, epochs: mne.BaseEpochs, *, verbose: Verbose = None) -> Array:
-        """Give each trial's probability of being of each kind (adaptive variant).
+        """Return each trial's probability of being of each kind (adaptive variant).
 
         Parameters
         ----------
-        epochs : mne.Epochs
-            Trials with the fitted channels and times. They are not changed.
-        verbose : bool | str | int | None
-            MNE's log level. None is the estimator's.
+        %(epochs_like_fitted)s
+        %(verbose_method)s
 
         Returns
         -------
         memberships : ndarray, shape (n_trials, n_channels, n_kinds)
             Channels are in the order of ``ch_names_``, and each has its own kinds, the
             commonest first. A kind that a channel lacks has 0, and a missing trial NaN.
+
+        Examples
+        --------
+        %(example_epochs)s
+        >>> model = mst.GMMNoise(components=[p3], picks="Pz", n_gaussians=2).fit(epochs)
+        >>> model.memberships(epochs).shape
+        (40, 1, 2)
         """
-        model, trials = self._channelwise(), self._plan().read(read(epochs))
-        left, shifts = model.without_moving(trials)
-        if found := self._moving_kinds():
-            shared = found[1].by_kind(shifts[found[0]].weights).sum(axis=2).T
-            memberships = [np.broadcast_to(shared, (len(left.data), *shared.shape))]
+        model = self._channelwise()
+        trials = self._plan().read(read(epochs))
+        remainder, shifts = model.without_moving(trials)
+        index = self._peak_with_kinds()
+        blocks = []  # each (n_channels, n_kinds, n_trials)
+        if index is None:
+            for block, mixture in enumerate(self._mixtures()):
+                projection = mixture.subspace.project(model.block_trials(remainder, block))
+                blocks.append(mixture.memberships(*projection))
         else:
-            memberships = [
-                mixture.memberships(*mixture.subspace.project(model.block_trials(left, index)))
-                for index, (_, mixture) in enumerate(self._mixtures())
-            ]
-        return np.where(trials.present, stack(memberships, 0.0), np.nan).transpose(2, 0, 1)
+            by_kind = model.moving[index].by_kind(shifts[index].weights).sum(axis=2).T
+            blocks.append(np.broadcast_to(by_kind, (len(remainder.data), *by_kind.shape)))
+        memberships = np.where(trials.present, stack(blocks, 0.0), np.nan)
+        return memberships.transpose(2, 0, 1)
 
     @property
     def kinds_(self) -> Array:
@@ -102,49 +133,62 @@ class GMMNoise(Estimator):
 
         The order is that of :meth:`memberships`. A kind that a channel lacks is NaN.
         """
-        frame, model, found = self._plan().frame, self._channelwise(), self._moving_kinds()
-        if found:
-            waves = np.concatenate([x.mean for _, x in model.blocks])[:, None]
+        frame = self._plan().frame
+        model = self._channelwise()
+        index_with_kinds = self._peak_with_kinds()
+        if index_with_kinds is None:
+            blocks = [
+                np.where(mixture.shares[..., None] > 0, mixture.waveforms, np.nan)
+                for mixture in self._mixtures()
+            ]
+            waves = stack(blocks, np.nan)
         else:
-            waves = stack(
-                [
-                    np.where(m.shares[..., None] > 0, m.waveforms, np.nan)
-                    for _, m in self._mixtures()
-                ],
-                np.nan,
-            )
-        for peak in model.moving.values():
-            own = peak.waveforms if found and peak is found[1] else peak.mean_wave[None]
-            waves = waves + np.multiply.outer(peak.coupling, own)
-        return frame.scales[:, None, None] * frame.grid.resample(
-            rebase(waves, frame.grid_baseline), frame.native
-        )
+            waves = np.concatenate([prior.mean for _, prior in model.blocks])[:, None]
+        for index, peak in model.moving.items():
+            peak_waves = peak.waveforms if index == index_with_kinds else peak.mean_wave[None]
+            waves = waves + np.multiply.outer(peak.coupling, peak_waves)
+        waves = frame.grid.resample(rebase(waves, frame.grid_baseline), frame.native)
+        return frame.scales[:, None, None] * waves
 
     @property
     def shares_(self) -> Array:
         """The share of the fitted trials in each kind, shape (n_channels, n_kinds)."""
-        if found := self._moving_kinds():
-            return np.tile(found[1].mixture.shares, (len(self.ch_names_), 1))
-        return stack([m.shares[..., None] for _, m in self._mixtures()], 0.0)[..., 0]
+        index = self._peak_with_kinds()
+        if index is not None:
+            shares = self._channelwise().moving[index].mixture.shares
+            return np.tile(shares, (len(self.ch_names_), 1))
+        blocks = [mixture.shares[..., None] for mixture in self._mixtures()]
+        return stack(blocks, 0.0)[..., 0]
 
     def _channelwise(self) -> Channelwise:
-        if (fit := self._pooled().fit).published:
+        """Return the adaptive model, or raise in the published variant."""
+        fit = self._single_fit()
+        if fit.published:
             raise NoKindsError(
                 "The published mixture is over samples, not trials. Use variant='adaptive'."
             )
         return cast(Channelwise, fit.model)
 
-    def _mixtures(self) -> list[tuple[slice, Mixture]]:
-        return cast(list[tuple[slice, Mixture]], self._channelwise().blocks)
+    def _mixtures(self) -> list[Mixture]:
+        """Return the mixture of each block of channels."""
+        return [cast(Mixture, prior) for _, prior in self._channelwise().blocks]
 
-    def _moving_kinds(self) -> tuple[int, MovingPeak] | None:
-        """Give the moving peak that is early or late in kinds, which then serve all channels."""
-        return next((x for x in self._channelwise().moving.items() if len(x[1].mixture) > 1), None)
+    def _peak_with_kinds(self) -> int | None:
+        """Return the index of the moving peak that is early in some trials and late in others.
+
+        Its kinds then serve all channels. Without such a peak, return None.
+        """
+        for index, peak in self._channelwise().moving.items():
+            if len(peak.mixture) > 1:
+                return index
+        return None
+
+    def _n_kinds(self) -> int | None:
+        """Return the adaptive model's number of kinds, or None to let it choose."""
+        return self.n_gaussians if self.variant == "adaptive" else None
 
     def _split(self) -> Split:
-        return partial(
-            split_moving, n_kinds=self.n_gaussians if self.variant == "adaptive" else None
-        )
+        return partial(split_moving, n_kinds=self._n_kinds())
 
     def _check(self) -> None:
         super()._check()
@@ -152,16 +196,12 @@ class GMMNoise(Estimator):
         check_name(self.joint, [True, False, None], "joint value")
 
     def _prior(self) -> Prior:
-        n_kinds = self.n_gaussians if self.variant == "adaptive" else None
-        return partial(fit_mixture, n_kinds=n_kinds)
+        return partial(fit_mixture, n_kinds=self._n_kinds())
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         if self.variant == "adaptive":
-            check_number(
-                self.n_gaussians,
-                "n_gaussians, with these few trials,",
-                high=len(problem.trials.keys) // 2,
-            )
+            most = len(problem.trials.keys) // 2
+            check_number(self.n_gaussians, "n_gaussians, with these few trials,", high=most)
         return super()._fit_adaptive(problem, plan)
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:

@@ -23,6 +23,7 @@ from .._core.kalman.adaptive import fit_walk, unless_drifting
 from .._core.kalman.published import PublishedWalk
 from .._core.linear.channelwise import Prior, Split
 from .._core.problem import AdaptiveModel, Model, Problem
+from .._docs import fill_doc
 from .._files.records import as_read
 from .._io.recording import Recording, load, report_estimates
 from .._io.tables import without_text
@@ -34,6 +35,7 @@ from .._results.methods import Citation
 from .._results.writing import write
 from . import flow
 from .estimator import Estimator
+from .flow import Fit, Run
 from .groups import Groups
 
 RESTART = 10  # trials, below which a filter that starts afresh has not settled
@@ -46,23 +48,25 @@ BASIS_OPTIONS = {
 
 
 @dataclass(frozen=True)
-class Live:
+class FilterState:
     """The filters of a fit, in their state after the newest trial."""
 
     adaptive: AdaptiveModel
     published: Model | None
-    position: float  # of that trial
-    pace: float  # the usual distance between trials
+    position: float  # of that trial, on the axis along which responses drift
+    pace: float  # the usual distance between trials on that axis
 
     @classmethod
-    def after(cls, result: flow.Result, pace: float) -> "Live":
-        """Go on from the trials of ``result``."""
-        return as_read(cls(*result.successors, float(result.trials.positions.max()), pace))
+    def after(cls, run: Run, pace: float) -> "FilterState":
+        """Return the state after the trials of ``run``."""
+        position = float(run.trials.positions.max())
+        return as_read(cls(run.next_adaptive, run.next_published, position, pace))
 
 
+@fill_doc
 @dataclass(kw_only=True, repr=False, eq=False)
 class KalmanSmoother(Estimator):
-    """A random walk along the trials (Karjalainen et al.; Georgiadis et al.), on each channel.
+    """A random walk along the trials, tracked on each channel by a Kalman smoother.
 
     For slow changes, such as habituation. Neighbouring estimates share their data, so
     tests that take the trials to be independent are invalid on the output.
@@ -73,35 +77,31 @@ class KalmanSmoother(Estimator):
 
     Parameters
     ----------
-    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
-        See :class:`Estimator`.
-    order : str | None
-        None follows the events' times. A metadata column orders the trials by its values.
-        ``"latency"`` orders them by the first component's latency in a first pass,
-        which is circular: even noise then shows a smooth trend.
-    smooth : bool
-        True is the Rauch-Tung-Striebel smoother. False is the filter, whose state uses
-        no later trial (though the basis, the tuning and the start do).
-    basis : "fir" | "gaussian" | "eigenvectors" | None
-        The observation model. None is ``"fir"``.
-    state_noise : float | None
-        The variance of a step, relative to the observation noise, for basis vectors of
-        unit norm. None is 0.008.
-    cutoff : float | None
-        The FIR basis's cutoff, in Hz. None is 20.
-    width : float | None
-        The Gaussian basis's SD, in seconds. None is 0.039.
-    rank : int | None
-        The number of eigenvectors. None is 5.
-    smoothing : float | None
-        Half-gain frequency of the eigenvectors' smoothness priors, in Hz; ``np.inf``
-        turns them off. None is 12.9.
-    eigenvectors : "correlation" | "covariance" | None
-        The matrix that gives them. None is the correlation matrix; with the covariance,
-        as in Karjalainen et al., the state counts from the mean.
-    observation_noise : "white" | "general" | None
-        None is white, as in Georgiadis et al. ``"general"`` is the *C_v* of Karjalainen
-        et al., from ``noise_cov``.
+    %(options)s
+    %(options_kalman)s
+
+    Attributes
+    ----------
+    %(attributes)s
+
+    See Also
+    --------
+    kalman_smoother : Fit and apply it in one call.
+    DVCA : More accurate latencies, where trials vary independently.
+    mne_singletrial.viz.plot_measures : Show latencies and amplitudes along the trials.
+
+    References
+    ----------
+    %(references_kalman)s
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> epochs, truth = mst.simulate_epochs(40, snr=3, names=["P3"], habituation=0.5, rng=0)
+    >>> model = mst.KalmanSmoother(components=truth.components, picks="Pz").fit(epochs)
+    >>> amplitudes = model.apply(epochs).metadata["P3_amplitude"]
+    >>> print(amplitudes[:10].mean() > amplitudes[-10:].mean())
+    True
     """
 
     order: str | None = None
@@ -117,7 +117,7 @@ class KalmanSmoother(Estimator):
 
     _CITATION: ClassVar[Citation] = Citation(
         "Kalman smoothing along the trials",
-        "Karjalainen et al.; Georgiadis et al., 2010",
+        "Karjalainen et al., 1996; Georgiadis et al., 2010",
         "it models each channel's trials as a drift with a trend, plus scatter of their own, and "
         "learns the size of both from the trials",
     )
@@ -139,8 +139,8 @@ class KalmanSmoother(Estimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._first: flow.Fit | None = None  # the pass that order="latency" sorts by
-        self._live: Live | None = None
+        self._first_pass: Fit | None = None  # the fit that order="latency" sorts by
+        self._live: FilterState | None = None
 
     @reporting
     def update(
@@ -160,13 +160,21 @@ class KalmanSmoother(Estimator):
         overlap : True | ndarray, shape (n_events, 3) | None
             For a model that was fitted with ``overlap``, the events from an epoch's length before
             these trials to as long after them. None is that option.
-        verbose : bool | str | int | None
-            MNE's log level. None is the estimator's.
+        %(verbose_method)s
 
         Returns
         -------
         estimates : mne.Epochs
-            As from :meth:`apply`.
+            The estimated trials, with the same metadata columns as from :meth:`apply`.
+
+        Examples
+        --------
+        %(example_epochs)s
+        >>> model = mst.KalmanSmoother(components=[p3], picks="Pz").fit(epochs[:38])
+        >>> for index in 38, 39:
+        ...     trial = model.update(epochs[index])
+        >>> trial.metadata["P3_latency"].shape
+        (1,)
         """
         if self.order is not None:
             raise ValueError("update follows the trials as they arrive. Fit with order=None.")
@@ -185,50 +193,51 @@ class KalmanSmoother(Estimator):
             output = self._advance(recording).output
         return write(epochs, output, self._settings() | {"smooth": False})
 
-    def _advance(self, recording: Recording) -> flow.Result:
+    def _filter_state(self) -> FilterState:
+        """Return the state after the newest trial, which every single fit has."""
+        return cast(FilterState, self._live)
+
+    def _advance(self, recording: Recording) -> Run:
         """Filter new trials, and keep the state after them."""
-        plan, live = self._plan(), cast(Live, self._live)
-        trials = plan.read(recording)
-        steps = np.diff(np.sort(trials.positions), prepend=live.position)
+        fit = self._single_fit()
+        state = self._filter_state()
+        trials = fit.plan.read(recording)
+        steps = np.diff(np.sort(trials.positions), prepend=state.position)
         if steps.min() <= 0 or self._on_other_clock(steps):
-            trials = replace(
-                trials, positions=live.position + live.pace * np.arange(1, len(recording) + 1)
-            )
-        fit = replace(self._pooled().fit, adaptive=live.adaptive, published=live.published)
-        result = fit.run(recording, trials)
-        self._live = Live.after(result, live.pace)
-        return result
+            at_usual_pace = state.position + state.pace * np.arange(1, len(recording) + 1)
+            trials = replace(trials, positions=at_usual_pace)
+        fit = replace(fit, adaptive=state.adaptive, published=state.published)
+        run = fit.run(recording, trials)
+        self._live = FilterState.after(run, state.pace)
+        return run
 
     def _on_other_clock(self, steps: Array) -> bool:
-        """Name distances between trials that those of the fit cannot be a measure for."""
-        ratio = np.median(steps) / cast(Live, self._live).pace
-        if other := not 1 / OTHER_CLOCK < ratio < max(OTHER_CLOCK, len(self._plan().keys)):
+        """Tell, and warn, if the ``steps`` between trials are not in the unit of the fit."""
+        ratio = np.median(steps) / self._filter_state().pace
+        n_fitted = len(self._plan().keys)  # one pause may be as long as the fitted session
+        is_other = not 1 / OTHER_CLOCK < ratio < max(OTHER_CLOCK, n_fitted)
+        if is_other:
             warn(
                 f"These trials lie {ratio:.3g} times as far apart as the fitted ones, as if on "
                 "another clock, so they are taken to come at the fitted pace. Give the events, or "
                 "the column of `order`, in the unit of the fit."
             )
-        return other
+        return is_other
 
-    def _keep(self, result: flow.Result) -> None:
-        pace = float(
-            np.median(
-                np.r_[
-                    np.diff(np.unique(result.trials.positions)),
-                    [1.0] * int(np.ptp(result.trials.positions) == 0),
-                ]
-            )
-        )
-        self._live = Live.after(result, pace)
+    def _after_fit(self, run: Run) -> None:
+        steps = np.diff(np.unique(run.trials.positions))
+        pace = float(np.median(steps)) if len(steps) else 1.0
+        self._live = FilterState.after(run, pace)
 
-    def _run(self, recording: Recording) -> flow.Result:
-        result, keys = super()._run(recording), self._plan().keys
-        if len(recording) < min(RESTART, len(keys)):
+    def _run(self, recording: Recording) -> Run:
+        run = super()._run(recording)
+        n_fitted = len(self._plan().keys)
+        if len(recording) < min(RESTART, n_fitted):
             warn(
                 f"apply starts the filter afresh, so these {len(recording)} trials draw only on "
                 "each other. To go on from the fitted trials, use update."
             )
-        return result
+        return run
 
     def _check(self) -> None:
         super()._check()
@@ -248,32 +257,40 @@ class KalmanSmoother(Estimator):
 
     def _positions(self, recording: Recording, noise_cov: NoiseLike, fitting: bool) -> Array:
         logger.info("Smoothing makes trials dependent: do not run t-tests on these values")
-        times = super()._positions(recording, noise_cov, fitting)
-        positions = (
-            times if self.order is None else self._ordered(recording, noise_cov, fitting, times)
-        )
+        event_samples = super()._positions(recording, noise_cov, fitting)
+        has_latency_column = "latency" in getattr(recording.metadata, "columns", [])
+        if self.order is None:
+            positions = event_samples
+        elif self.order == "latency" and not has_latency_column:
+            positions = self._latency_ranks(recording, noise_cov, fitting, event_samples)
+        else:
+            positions = self._column_positions(recording)
         steps = np.diff(np.unique(positions))
         if not fitting and len(steps) >= RESTART and self._on_other_clock(steps):
-            return positions * cast(Live, self._live).pace / np.median(steps)
+            return positions * self._filter_state().pace / np.median(steps)
         return positions
 
-    def _ordered(
-        self, recording: Recording, noise_cov: NoiseLike, fitting: bool, times: Array
+    def _latency_ranks(
+        self, recording: Recording, noise_cov: NoiseLike, fitting: bool, event_samples: Array
     ) -> Array:
-        """Place the trials by ``order``."""
-        if self.order == "latency" and "latency" not in getattr(recording.metadata, "columns", []):
-            warn("Ordering by estimated latency is circular: even noise will show a smooth trend.")
-            with hold_warnings():  # the fit itself gives the same ones
-                if fitting:
-                    self._first, first = flow.fit(self._recipe(), recording, noise_cov, times)
-                else:
-                    assert self._first is not None
-                    first = self._first.run(recording, self._first.plan.read(recording))
-            if first.output.table.empty:
-                raise ValueError(
-                    "order='latency' needs a component, and none was found. Pass `components`."
-                )
-            return first.output.table.iloc[:, 0].rank(na_option="bottom").to_numpy()
+        """Return each trial's rank (n_trials,) by the first component's latency in a first pass."""
+        warn("Ordering by estimated latency is circular: even noise will show a smooth trend.")
+        with hold_warnings():  # the fit itself gives the same ones
+            if fitting:
+                fit, run = flow.fit(self, recording, noise_cov, event_samples)
+                self._first_pass = replace(fit, results=None)  # nothing reads those of this pass
+            else:
+                fit = cast(Fit, self._first_pass)
+                run = fit.run(recording, fit.plan.read(recording))
+        if run.output.table.empty:
+            raise ValueError(
+                "order='latency' needs a component, and none was found. Pass `components`."
+            )
+        latencies = run.output.table.iloc[:, 0]
+        return latencies.rank(na_option="bottom").to_numpy()
+
+    def _column_positions(self, recording: Recording) -> Array:
+        """Return the metadata column that ``order`` names, as numbers of shape (n_trials,)."""
         values = without_text(recording.column(str(self.order)), f"column {self.order!r}")
         if values.isna().any() or values.isin([np.inf, -np.inf]).any():
             raise ValueError(
@@ -292,13 +309,19 @@ class KalmanSmoother(Estimator):
         return unless_drifting
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
-        grid, data, smoothing = problem.grid, problem.trials.data, None
-        centre, root = data.mean(axis=1, keepdims=True) * (self.eigenvectors == "covariance"), None
+        grid = problem.grid
+        data = problem.trials.data
+        centre = data.mean(axis=1, keepdims=True)
+        if self.eigenvectors != "covariance":
+            centre = np.zeros_like(centre)
+
+        noise_root = None
         if self.observation_noise == "general":
             noise = problem.background.covariance(data)
-            root = np.linalg.cholesky(
-                noise / np.trace(noise, axis1=1, axis2=2)[:, None, None] * grid.size
-            )
+            total_variance = np.trace(noise, axis1=1, axis2=2)[:, None, None]
+            noise_root = np.linalg.cholesky(noise / total_variance * grid.size)
+
+        smoothing = None
         if self.basis == "eigenvectors":
             check_number(self.rank, "rank", high=min(data.shape[1:]))
             basis = eigenvectors(data - centre, self._option("rank"))
@@ -306,8 +329,8 @@ class KalmanSmoother(Estimator):
         elif self.basis == "gaussian":
             basis = gaussian_basis(grid, self._option("width"))
         else:
-            basis = fir_basis(grid, min(self._option("cutoff"), 0.5 / grid.step))
+            nyquist = 0.5 / grid.step
+            basis = fir_basis(grid, min(self._option("cutoff"), nyquist))
         basis = basis / np.linalg.norm(basis, axis=-1).max()
-        return PublishedWalk(
-            basis, self._option("state_noise"), smoothing, self.smooth, centre, root
-        )
+        state_noise = self._option("state_noise")
+        return PublishedWalk(basis, state_noise, smoothing, self.smooth, centre, noise_root)

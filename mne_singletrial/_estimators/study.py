@@ -5,45 +5,41 @@ from functools import partial
 from os import PathLike
 from typing import Any, Self
 
-import joblib
 import pandas as pd
 
-from .._checks import Verbose, check_name, check_number, listing
-from .._files.records import restore, save
+from .._checks import Verbose, check_name, listing
+from .._docs import fill_doc
+from .._files.records import save
 from .._io.components import Component, as_list
 from .._io.tables import stack_tables
-from .._messages import hold_warnings, html_table, reporting, run_all, warn
+from .._messages import hold_warnings, html_table, reporting, warn
 from .._results.event_types import report_pooling
-from .._results.methods import describe_design, paragraph
+from .._results.methods import describe_design, describe_fits
 from .._results.neighbours import describe_overlap
+from .._results.record import Results
 from .._results.study import StudyResults, report_references
 from .._results.subjects import study_effects
 from .._results.summary import report_rival_peaks, stacked
 from .._results.waveforms import study_waveforms
 from .._results.writing import merged, with_events
-from .cohort import (
-    Source,
-    as_sources,
-    attempt,
-    average_subject,
-    is_open,
-    on_own_channels,
-    pool_differences,
-    shared_components,
-)
-from .estimator import Estimator, NotFittedError
+from .cohort import Cohort, Subject, read_subjects
+from .estimator import Estimator
+from .fitter import NotFittedError
+from .method import check_n_jobs
+from .sharing import average_subject, is_open, on_own_channels, pool_differences, shared_components
 
 
-def fit_subject(estimator: Estimator, source: Source) -> tuple[Estimator, pd.DataFrame]:
-    """Fit a copy of ``estimator``; also give the trials' metadata with the new columns."""
-    recording = source.recording()
-    own = [on_own_channels(c, recording) for c in as_list(estimator.components)]
-    model = replace(estimator, components=own, overlap=source.overlap)
-    table = model._learn(recording, source.noise(), pooled=source.pooled).table
+def fit_subject(estimator: Estimator, subject: Subject) -> tuple[Estimator, pd.DataFrame]:
+    """Return a fitted copy of ``estimator``, and the trials' metadata with the new columns."""
+    recording = subject.recording()
+    components = [on_own_channels(c, recording) for c in as_list(estimator.components)]
+    model = replace(estimator, components=components, overlap=subject.overlap)
+    output = model._learn(recording, subject.noise(), other_differences=subject.other_differences)
     model.components = estimator.components
-    return model, with_events(merged(recording.metadata, table), recording.event_names)
+    return model, with_events(merged(recording.metadata, output.table), recording.event_names)
 
 
+@fill_doc
 @dataclass(repr=False, eq=False)
 class Study:
     """Fit one estimator to each subject, and test effects over subjects.
@@ -60,22 +56,43 @@ class Study:
     n_jobs : int | None
         Processes that share the subjects. None is one, or what
         :func:`joblib.parallel_config` sets, as for a Dask cluster; -1 is all cores.
-    verbose : bool | str | int | None
-        MNE's log level, which the progress bar follows too.
+    %(verbose)s
+
+    Attributes
+    ----------
+    models_ : dict
+        Each subject's fitted estimator, by label.
+    failures_ : dict
+        The cause of each failed subject's failure, by label.
+    components_ : list of Component
+        The components that all subjects share.
+    metadata : pandas.DataFrame
+        A row for each trial of each subject, with your columns and the single-trial values.
+
+    See Also
+    --------
+    DVCA : The estimator to start with.
+    mne_singletrial.viz.plot_effects : Show each subject's effect with the group's.
+
+    Examples
+    --------
+    %(example_study)s
+    >>> study.metadata.groupby("subject")["P3_latency"].count().to_dict()
+    {'s0': 30, 's1': 30, 's2': 30}
     """
 
     estimator: Estimator
     _: KW_ONLY
     pool: bool = True
     n_jobs: int | None = None
-    verbose: bool | str | int | None = None
+    verbose: Verbose = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.estimator, Estimator):
             raise TypeError(
                 f"estimator must be like DVCA(components=[...]), not {self.estimator!r}."
             )
-        check_number(self.n_jobs and abs(self.n_jobs), "n_jobs, apart from its sign,", whole=True)
+        check_n_jobs(self.n_jobs)
         check_name(self.pool, [True, False], "pool value")
         self._models: dict[Any, Any] = {}
         self._failures: dict[Any, str] = {}
@@ -95,69 +112,56 @@ class Study:
         noise_cov : dict | NoiseCovariance | mne.Covariance | None
             By label, each subject's noise covariance or its path; or one for all. A subject
             without one gets that of its own baseline.
-        verbose : bool | str | int | None
-            MNE's log level. None is the study's.
+        %(verbose_method)s
 
         Returns
         -------
         self : Study
             The fitted study.
+
+        Examples
+        --------
+        %(example_study)s
+        >>> list(study.models_)
+        ['s0', 's1', 's2']
         """
-        sources, estimator = (
-            as_sources(subjects, noise_cov, self.estimator.overlap),
-            replace(self.estimator, overlap=None),
-        )
-        failures: dict[Any, str] = {}
-
-        def each(function: Any) -> dict[Any, Any]:
-            labels = [label for label in sources if label not in failures]
-            results = run_all(
-                partial(attempt, function),
-                [sources[x] for x in labels],
-                self.n_jobs or joblib.effective_n_jobs(None),
-                [f"Subject {x!r}" for x in labels],
-            )
-            failures.update(
-                {label: cause for label, (_, cause) in zip(labels, results, strict=True) if cause}
-            )
-            if len(failures) == len(sources):
-                causes = (f"{label!r}: {cause}" for label, cause in failures.items())
-                raise ValueError(f"No subject could be fitted. {listing(causes, 3)}")
-            return {
-                label: result
-                for label, (result, _) in zip(labels, results, strict=True)
-                if label not in failures
-            }
-
-        given, opened = as_list(estimator.components or []), is_open(estimator.components)
-        lent = self.pool and len(sources) > 1
-        contrasts = [c for c in given if lent and c.contrast and c.template is None]
-        if opened or contrasts:  # no subject can be fitted until all have been seen
-            with hold_warnings():  # the fits give the same ones
-                seen = each(partial(average_subject, estimator, contrasts))
-            averages = list(seen.values())
-            if opened:
-                estimator.components = shared_components(
-                    averages, estimator.components, estimator.h_freq
-                )
-            pooled = {c.name: pool_differences(averages, c.name) for c in contrasts}
-            for index, label in enumerate(seen):
-                sources[label] = replace(
-                    sources[label], pooled={name: x[index] for name, x in pooled.items()}
-                )
-        results = each(partial(fit_subject, estimator))
-        for label, cause in failures.items():
+        cohort = Cohort(read_subjects(subjects, noise_cov, self.estimator.overlap), self.n_jobs)
+        estimator = replace(self.estimator, overlap=None)  # each subject has its own
+        estimator.components = self._share(estimator, cohort)
+        fitted = cohort.map(partial(fit_subject, estimator))
+        for label, cause in cohort.failures.items():
             warn(f"Subject {label!r} failed, and is left out. {cause}")
-        self._models = {label: model for label, (model, _) in results.items()}
-        self._failures = failures
-        self._metadata = stack_tables(
-            [labelled(table, label) for label, (_, table) in results.items()]
-        )
+        self._models = {label: model for label, (model, _) in fitted.items()}
+        self._failures = cohort.failures
+        tables = [with_subject(table, label) for label, (_, table) in fitted.items()]
+        self._metadata = stack_tables(tables)
         report_references({label: x._all_results()[0] for label, x in self._models.items()})
-        report_rival_peaks([x for model in self._models.values() for x in model._all_results()])
+        report_rival_peaks(self._all_results())
         if estimator.design is None and estimator.by is None:
             report_pooling([model._results() for model in self._models.values()])
         return self
+
+    def _share(self, estimator: Estimator, cohort: Cohort) -> Any:
+        """Return the components of all subjects, and tell each the others' difference waves.
+
+        That takes a pass over the data, which is left out if there is nothing to share.
+        """
+        components = estimator.components
+        must_choose = is_open(components)
+        contrasts = []
+        if self.pool and len(cohort.subjects) > 1:
+            contrasts = learned_contrasts(as_list(components or []))
+        if not (must_choose or contrasts):
+            return components
+        with hold_warnings():  # the fits give the same ones
+            averages = list(cohort.map(partial(average_subject, estimator, contrasts)).values())
+        if must_choose:
+            components = shared_components(averages, components, estimator.h_freq)
+        differences = {c.name: pool_differences(averages, c.name) for c in contrasts}
+        for index, (label, subject) in enumerate(cohort.subjects.items()):
+            of_others = {name: means[index] for name, means in differences.items()}
+            cohort.subjects[label] = replace(subject, other_differences=of_others)
+        return components
 
     @property
     def models_(self) -> dict[Any, Any]:
@@ -182,6 +186,7 @@ class Study:
         self._check_fitted()
         return self._metadata.copy()
 
+    @fill_doc
     def summary(self) -> pd.DataFrame:
         """Tell what each subject's trials can support.
 
@@ -189,26 +194,48 @@ class Study:
         -------
         summary : pandas.DataFrame
             The rows of :meth:`Estimator.summary`, under each subject.
+
+        Examples
+        --------
+        %(example_study)s
+        >>> list(study.summary().index)
+        [('s0', 'P3'), ('s1', 'P3'), ('s2', 'P3')]
         """
         return stacked({label: x.summary() for label, x in self.models_.items()}, "subject")
 
+    @fill_doc
     def methods_text(self) -> str:
         """Write the paragraph for a paper's methods section.
 
         Returns
         -------
         text : str
-            As from :meth:`Estimator.methods_text`, over all subjects.
+            The method and variant, the components and their measures, the trials that were kept,
+            the reliabilities over subjects, the versions and the citations.
+
+        Examples
+        --------
+        %(example_study)s
+        >>> study.methods_text()
+        'Single trials were estimated ... One model was fitted to each of 3 recordings, ...'
         """
         scope = f"One model was fitted to each of {len(self.models_)} recordings"
-        scope += f" and each value of {self.estimator.by!r}" * bool(self.estimator.by)
-        scope += f" ({len(self._failures)} more could not be fitted)" * bool(self._failures)
-        fits = [results for model in self._models.values() for results in model._all_results()]
-        citation, options = self.estimator._CITATION, self.estimator._method_options()
-        text = paragraph(citation, options, fits, self.components_, self.summary(), scope)
+        if self.estimator.by:
+            scope += f" and each value of {self.estimator.by!r}"
+        if self._failures:
+            scope += f" ({len(self._failures)} more could not be fitted)"
+        text = describe_fits(
+            citation=self.estimator._CITATION,
+            variant=self.estimator.variant,
+            options=self.estimator._changed_options(),
+            fits=self._all_results(),
+            components=self.components_,
+            summary=self.summary(),
+            scope=scope,
+        )
         text += describe_design(self.estimator.design)
         text += describe_overlap([model._overlap for model in self._models.values()])
-        if self.pool and any(c.contrast and c.template is None for c in self.components_):
+        if self.pool and learned_contrasts(self.components_):
             text += " The other recordings' difference waves were a prior for each one's filter."
         return text
 
@@ -232,50 +259,41 @@ class Study:
 
         Parameters
         ----------
-        name : str
-            The component.
-        measure : "latency" | "amplitude" | "latency_spread" | "amplitude_spread"
-            What the predictors act on. A spread is a recording's true SD over trials, as in
-            :meth:`summary`.
-        predictors : str | list of str | dict | pandas.DataFrame
-            A formula such as ``"condition * patient + rt"`` or a list, of columns of
-            ``metadata``; or values for each of its rows.
-        items : str | None
-            A column of stimuli that subjects share. Tests then hold for new stimuli too.
-        subjects : str | None
-            A column that says which recordings are of one person, who then counts once.
-        omnibus : bool
-            Whether to give one row for each term of the formula, which tests all its levels at
-            once, as an analysis of variance does.
-        verbose : bool | str | int | None
-            MNE's log level. None is the study's.
+        %(study_effect)s
+        %(omnibus)s
+        %(verbose_method)s
 
         Returns
         -------
-        effects : pandas.DataFrame
-            As from :meth:`Estimator.regress`, in seconds or the component's unit. Rows are named by
-            term, as in ``condition[b]:patient``; a list has those within subjects first.
-            ``attrs`` has ``n_subjects`` and ``n_trials``.
+        %(effects)s
+
+            An interaction is named as in ``condition[b]:patient``. With a list of predictors, those
+            within subjects come first. ``attrs`` has ``n_subjects`` and ``n_trials``.
+
+        Examples
+        --------
+        %(example_study)s
+        >>> list(study.regress("P3", "latency", "condition").index)
+        ['condition[b]']
         """
-        options = {"items": items, "subjects": subjects, "omnibus": omnibus}
-        return study_effects(self._results(), name, measure, predictors, **options).table
+        effects = study_effects(
+            self._results(), name, measure, predictors, items=items, subjects=subjects, omnibus=omnibus
+        )
+        return effects.table
 
     @reporting
     def waveforms(
         self, name: str, by: Any = "event_id", *, subjects: Any = None, verbose: Verbose = None
     ) -> pd.DataFrame:
-        """Give the grand averages of each condition, at a component's channel.
+        """Return the grand averages of each condition, at a component's channel.
 
         Parameters
         ----------
         name : str
             The component. The times of a locked one count from its event.
-        by : str
-            The column of ``metadata`` that holds the conditions or groups.
-        subjects : str | None
-            As in :meth:`regress`.
-        verbose : bool | str | int | None
-            MNE's log level. None is the study's.
+        %(by_study)s
+        %(subjects)s
+        %(verbose_method)s
 
         Returns
         -------
@@ -284,18 +302,27 @@ class Study:
             ``raw`` and ``estimated`` averages, in the component's unit. ``effect`` is the raw wave
             less the first condition's, with the 95 percent interval ``ci_low`` to ``ci_high`` at
             each time, uncorrected for their number. Flagged trials are left out.
+
+        Examples
+        --------
+        %(example_study)s
+        >>> list(study.waveforms("P3", "condition").columns)
+        ['condition', 'time', 'raw', 'estimated', 'effect', 'ci_low', 'ci_high', 'n_subjects']
         """
         return study_waveforms(self._results(), name, by, subjects)
 
+    @fill_doc
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write every subject's model, and the metadata, to an HDF5 file, for :func:`read_model`.
 
         Parameters
         ----------
-        fname : path-like
-            The file, by convention ending in ``-mst.h5``.
-        overwrite : bool
-            Whether to replace an existing file.
+        %(fname_overwrite)s
+
+        Examples
+        --------
+        %(example_study)s
+        >>> study.save("study-mst.h5")
         """
         self._check_fitted()
         save(self, "model", fname, overwrite)
@@ -303,6 +330,10 @@ class Study:
     def _check_fitted(self) -> None:
         if not self._models:
             raise NotFittedError("This Study is not fitted. Call fit(subjects) first.")
+
+    def _all_results(self) -> list[Results]:
+        """Return the record of each subject's fit or, with ``by``, of each of its groups."""
+        return [results for model in self._models.values() for results in model._all_results()]
 
     def _results(self) -> StudyResults:
         """Return the records of the subjects, each of which must be one model of all its trials."""
@@ -316,28 +347,38 @@ class Study:
         return StudyResults(recordings, self._metadata)
 
     def _facts(self) -> dict[str, str]:
+        """Return what the descriptions say, under its headings."""
         facts = {"Estimator": f"{type(self.estimator).__name__}, {self.estimator.variant}"}
         if not self._models:
             return facts | {"State": "not fitted"}
-        failed = f", {len(self._failures)} more failed" * bool(self._failures)
+        fitted_on = f"{len(self._metadata)} trials of {len(self._models)} subjects"
+        if self._failures:
+            fitted_on += f", {len(self._failures)} more failed"
         return facts | {
-            "Fitted on": f"{len(self._metadata)} trials of {len(self._models)} subjects{failed}",
+            "Fitted on": fitted_on,
             "Components": listing(c.name for c in self.components_) or "no components",
         }
 
     def __repr__(self) -> str:
-        """Give a one-line description."""
+        """Return a one-line description."""
         return f"<Study | {', '.join(self._facts().values())}>"
 
     def _repr_html_(self) -> str:
         return html_table("Study", self._facts())
 
 
-def labelled(table: pd.DataFrame, label: Any) -> pd.DataFrame:
+def learned_contrasts(components: list[Component]) -> list[Component]:
+    """Return the contrasts that have no template, so that the data must show their shape."""
+    return [c for c in components if c.contrast and c.template is None]
+
+
+def with_subject(table: pd.DataFrame, label: Any) -> pd.DataFrame:
     """Put a ``subject`` column first, and keep one of the user's that says something else."""
-    if "subject" in table and not all(
-        x is label or (x is not pd.NA and x == label) for x in table["subject"]
-    ):
+
+    def is_label(value: Any) -> bool:
+        return value is label or (value is not pd.NA and value == label)
+
+    if "subject" in table and not all(map(is_label, table["subject"])):
         warn(
             "The metadata's own `subject` column differs from the labels. It is kept as "
             "`subject_given`."
@@ -345,19 +386,3 @@ def labelled(table: pd.DataFrame, label: Any) -> pd.DataFrame:
         table = table.rename(columns={"subject": "subject_given"})
     first = pd.DataFrame({"subject": [label] * len(table)}, table.index)
     return pd.concat([first, table.drop(columns="subject", errors="ignore")], axis=1)
-
-
-def read_model(fname: str | PathLike[str]) -> Any:
-    """Read a fitted estimator or a study that ``save`` wrote.
-
-    Parameters
-    ----------
-    fname : path-like
-        The file.
-
-    Returns
-    -------
-    model : Estimator | Study
-        It gives exactly the results of the one that was saved.
-    """
-    return restore("model", fname)

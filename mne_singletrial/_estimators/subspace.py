@@ -8,46 +8,58 @@ import pandas as pd
 
 from .._checks import check_name, check_number
 from .._core import Array
-from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, gaussian_basis, smoother
+from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, Grid, gaussian_basis, smoother
 from .._core.linear.channelwise import Prior, independent
 from .._core.problem import Model, Problem
 from .._core.subspace.published import ALPHAS, PublishedSubspace, fit_published
+from .._docs import fill_doc
 from .._planning.plan import Plan
 from .._results.methods import Citation
-from .estimator import Estimator, NotFittedError
+from .estimator import Estimator
+from .fitter import NotFittedError
 
 
+@fill_doc
 @dataclass(kw_only=True, repr=False, eq=False)
 class SubspaceRegularization(Estimator):
-    """Subspace regularization (Karjalainen et al.), on each channel.
+    """Subspace regularization, on each channel.
 
     The adaptive variant pulls each trial toward the mean, except along the changes of
     amplitude, latency and width that the trials show above the noise. The published one
-    is Eq. 20 of the paper, and takes the options below; None is the paper's setting.
+    is Eq. 20 of the paper, and takes the options from ``alpha`` on.
 
     Parameters
     ----------
-    components, picks, design, by, overlap, variant, refine_noise, h_freq, n_jobs, verbose
-        See :class:`Estimator`.
-    alpha : float | "gcv" | None
-        The pull toward the subspace, on the paper's scale (10 µV of background at
-        256 Hz) whatever the data's units and rate. None is 0.05.
-    rank : int | "gcv" | None
-        The subspace's dimension, *r*. None is 5.
-    eigenvectors : "correlation" | "covariance" | None
-        The matrix that gives the subspace. None is the correlation matrix; with the
-        covariance, trials are regularised around their mean.
-    basis : ndarray, shape (n_vectors, n_times) | None
-        Your own basis, *H*, in place of Gaussians.
-    width : float | None
-        The Gaussians' SD, in seconds. None is 0.039.
-    trend : bool | None
-        Whether to add a constant and a slope to the Gaussians. None is False.
-    smoothing : float | None
-        Half-gain frequency of the smoothness priors, in Hz; ``np.inf`` turns them off.
-        None is 12.9.
-    smoothing_order : 2 | 3 | None
-        Their order of differences. None is 2.
+    %(options)s
+    %(options_subspace)s
+
+    Attributes
+    ----------
+    %(attributes)s
+    alpha_ : float
+        The published variant's alpha, as given or chosen.
+    rank_ : int
+        The published variant's rank, as given or chosen.
+    gcv_ : pandas.DataFrame
+        If either was ``"gcv"``, the cross-validation criterion by rank (rows) and alpha.
+
+    See Also
+    --------
+    subspace_regularization : Fit and apply it in one call.
+    DVCA : More accurate latencies, from all channels at once.
+    mne_singletrial.viz.plot_gcv : Show how alpha and the rank were chosen.
+
+    References
+    ----------
+    %(references_subspace)s
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.SubspaceRegularization(components=[p3], picks="Pz").fit(epochs)
+    >>> trials = model.apply(epochs)
+    >>> print(f"{trials.metadata['P3_latency'].mean():.1f} s")
+    0.4 s
     """
 
     alpha: float | str | None = None
@@ -93,13 +105,16 @@ class SubspaceRegularization(Estimator):
     @property
     def gcv_(self) -> pd.DataFrame:
         """The GCV criterion, relative to the data's power, by rank (rows) and alpha."""
-        if (surface := self._published().gcv) is None:
+        surface = self._published().gcv
+        if surface is None:
             raise NotFittedError("No GCV surface was computed. Fit with alpha='gcv' or rank='gcv'.")
         ranks = pd.RangeIndex(1, len(surface) + 1, name="rank")
         return pd.DataFrame(surface, ranks, pd.Index(ALPHAS, name="alpha"))
 
     def _published(self) -> PublishedSubspace:
-        if not isinstance(model := self._pooled().fit.model, PublishedSubspace):
+        """Return the published model, or raise in the adaptive variant."""
+        model = self._single_fit().model
+        if not isinstance(model, PublishedSubspace):
             raise NotFittedError("Only variant='published' has an alpha, a rank and a GCV surface.")
         return model
 
@@ -117,26 +132,27 @@ class SubspaceRegularization(Estimator):
     def _prior(self) -> Prior:
         return independent
 
-    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
-        grid, native = problem.grid, plan.frame.native
+    def _basis(self, grid: Grid, recorded_grid: Grid) -> Array:
+        """Return the paper's basis *H* on ``grid``, with shape (n_vectors, n_times)."""
         if self.basis is None:
-            basis = gaussian_basis(grid, self._option("width"), self._option("trend"))
-        elif (
-            np.shape(self.basis)[1:] == (native.size,)
-            and np.isfinite(self.basis).all()
-            and np.any(self.basis)
-        ):
-            basis = native.resample(np.asarray(self.basis, float), grid)
-        else:
+            return gaussian_basis(grid, self._option("width"), self._option("trend"))
+        has_times = np.shape(self.basis)[1:] == (recorded_grid.size,)
+        if not (has_times and np.isfinite(self.basis).all() and np.any(self.basis)):
             raise ValueError(
-                f"basis must be finite, not all zero, and of shape (n_vectors, {native.size}), "
-                f"not {np.shape(self.basis)}."
+                "basis must be finite, not all zero, and of shape "
+                f"(n_vectors, {recorded_grid.size}), not {np.shape(self.basis)}."
             )
-        alpha, rank = (None if x == "gcv" else x for x in map(self._option, ("alpha", "rank")))
-        check_number(
-            self.rank if rank else None, "rank", high=min(len(basis), len(problem.trials.keys))
-        )
-        smoothing = smoother(grid, self._option("smoothing"), self._option("smoothing_order"))
-        return fit_published(
-            problem, basis, smoothing, alpha, rank, self.eigenvectors == "covariance"
-        )
+        return recorded_grid.resample(np.asarray(self.basis, float), grid)
+
+    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
+        basis = self._basis(problem.grid, plan.frame.native)
+        # The mathematics chooses by cross-validation what is None.
+        alpha = None if self.alpha == "gcv" else self._option("alpha")
+        rank = None if self.rank == "gcv" else self._option("rank")
+        if rank is not None:
+            n_trials = len(problem.trials.keys)
+            check_number(self.rank, "rank", high=min(len(basis), n_trials))
+        order = self._option("smoothing_order")
+        smoothing = smoother(problem.grid, self._option("smoothing"), order)
+        is_centred = self.eigenvectors == "covariance"
+        return fit_published(problem, basis, smoothing, alpha, rank, is_centred)

@@ -10,16 +10,16 @@ from .._io.components import Component, channels
 from .._version import __version__
 from .record import Results
 
-MNE = "Gramfort et al., 2013"
+MNE_PAPER = "Gramfort et al., 2013"
 AMPLITUDES = {
-    "peak": "the value of the {0} peak",
+    "peak": "the value of the {polarity} peak",
     "mean": "the mean",
     "peak_to_peak": "the largest less the smallest value",
 }
 LATENCIES = {
-    "peak": "the time of the {0} peak",
-    "onset": "the last time before the {0} peak at half its value",
-    "area": "the time that halves the {0} area",
+    "peak": "the time of the {polarity} peak",
+    "onset": "the last time before the {polarity} peak at half its value",
+    "area": "the time that halves the {polarity} area",
 }
 
 
@@ -32,45 +32,60 @@ class Citation:
     adaptive: str
 
 
-def span(values: Collection[float], form: str = ".0f") -> str:
-    """Give a number, or the range of several."""
-    low, high = (format(x, form) for x in (min(values), max(values)))
+def number_range(values: Collection[float]) -> str:
+    """Return the rounded range of some numbers, as in "28 to 30", or their one value."""
+    low = f"{min(values):.0f}"
+    high = f"{max(values):.0f}"
     return low if low == high else f"{low} to {high}"
 
 
-def define(component: Component, rows: pd.DataFrame, n_trials: int) -> str:
-    """Say how a component was measured, and how well; ``rows`` are its summaries."""
-    side, names = "positive" if component.polarity == "pos" else "negative", channels(component)
-    where = names[0] if len(names) == 1 else f"the average of {', '.join(names)}"
+def describe_measures(component: Component) -> str:
+    """Return the sentences that say where and how a component was measured."""
+    polarity = "positive" if component.polarity == "pos" else "negative"
+    amplitude = AMPLITUDES[component.amplitude].format(polarity=polarity)
+    latency = LATENCIES[component.latency].format(polarity=polarity)
+    ch_names = channels(component)
+    where = ch_names[0] if len(ch_names) == 1 else f"the average of {', '.join(ch_names)}"
     event = f"the event in {component.lock!r}" if component.lock else "the event"
     text = (
         f"{component.name} was measured at {where}, from {1e3 * component.tmin:.0f} to "
-        f"{1e3 * component.tmax:.0f} ms after {event}: its amplitude was "
-        f"{AMPLITUDES[component.amplitude].format(side)}, and its latency "
-        f"{LATENCIES[component.latency].format(side)}."
+        f"{1e3 * component.tmax:.0f} ms after {event}: its amplitude was {amplitude}, and its "
+        f"latency {latency}."
     )
     if component.contrast:
-        a, b = component.contrast
-        text += f" It was the difference {a!r} less {b!r}, read with a cross-fitted matched filter."
+        first, second = component.contrast
+        text += (
+            f" It was the difference {first!r} less {second!r}, read with a cross-fitted matched "
+            "filter."
+        )
     if component.template is not None:
         text += " Its shape and map came from a template."
-    kept, found = rows["n_trials"].sum(), rows.dropna(subset="amplitude")
-    text += f" Of {n_trials} trials, {kept} ({kept / n_trials:.0%}) were measurable and clean."
-    if found.empty:
+    return text
+
+
+def describe_quality(summary: pd.DataFrame, n_trials: int) -> str:
+    """Return the sentences that say how well a component was measured in ``n_trials`` trials.
+
+    ``summary`` holds the component's row of each fit's summary.
+    """
+    n_kept = summary["n_trials"].sum()
+    text = f"Of {n_trials} trials, {n_kept} ({n_kept / n_trials:.0%}) were measurable and clean."
+    with_response = summary.dropna(subset="amplitude")
+    if with_response.empty:
         return f"{text} No response was found above the noise."
-    if len(found) < len(rows):
-        text += f" A response was found in {len(found)} of {len(rows)} fits."
-    latency, amplitude = (
-        found[f"{x}_reliability"].fillna(0).median() for x in ("latency", "amplitude")
-    )
+    if len(with_response) < len(summary):
+        text += f" A response was found in {len(with_response)} of {len(summary)} fits."
+    latency = with_response["latency_reliability"].fillna(0).median()
+    amplitude = with_response["amplitude_reliability"].fillna(0).median()
+    estimated = "median estimated" if len(with_response) > 1 else "estimated"
     return (
-        f"{text} The {'median ' * (len(found) > 1)}estimated reliability of single trials was "
-        f"{latency:.2f} for latency and {amplitude:.2f} for amplitude."
+        f"{text} The {estimated} reliability of single trials was {latency:.2f} for latency and "
+        f"{amplitude:.2f} for amplitude."
     )
 
 
 def describe_design(design: object) -> str:
-    """Return the sentence on the option ``design``, which is empty without one."""
+    """Return the sentences on the option ``design``, which are empty without one."""
     if design is None:
         return ""
     formula = " + ".join(map(str, design)) if isinstance(design, list | tuple) else design
@@ -81,29 +96,45 @@ def describe_design(design: object) -> str:
     )
 
 
-def paragraph(
+def describe_method(citation: Citation, variant: str, options: Mapping[str, object]) -> str:
+    """Return the sentences that name the software, the method and the options that were set."""
+    text = (
+        f"Single trials were estimated with mne_singletrial {__version__} and MNE-Python "
+        f"{mne.__version__} ({MNE_PAPER}), using the {variant} variant of {citation.name} "
+        f"({citation.papers})"
+    )
+    if options:
+        text += ", with " + ", ".join(f"{name}={value}" for name, value in options.items())
+    text += "."
+    if variant == "adaptive":
+        text += f" This variant is not the published algorithm: {citation.adaptive}."
+    return text
+
+
+def describe_fits(
+    *,
     citation: Citation,
+    variant: str,
     options: Mapping[str, object],
     fits: list[Results],
     components: list[Component],
     summary: pd.DataFrame,
     scope: str,
 ) -> str:
-    """Describe the ``fits`` of one method; ``scope`` says which trials each of them saw."""
-    n_trials = [len(results.table) for results in fits]
+    """Return the paragraph on the ``fits`` of one method, whose summaries are in ``summary``.
+
+    ``scope`` begins the sentence that says which trials each fit saw.
+    """
+    n_trials = sum(len(results.table) for results in fits)
     n_channels = [len(results.ch_names) for results in fits]
+    noun = "channels" if max(n_channels) > 1 else "channel"
     bands = [results.band for results in fits]
-    variant, others = options["variant"], [f"{k}={x}" for k, x in options.items() if k != "variant"]
     sentences = [
-        f"Single trials were estimated with mne_singletrial {__version__} and MNE-Python "
-        f"{mne.__version__} ({MNE}), using the {variant} variant of {citation.name} "
-        f"({citation.papers}){f', with {chr(44).join(others)}' * bool(others)}.",
-        *[f"This variant is not the published algorithm: {citation.adaptive}."]
-        * (variant == "adaptive"),
-        f"{scope}, on {span(n_channels)} channel{'s' * (max(n_channels) > 1)} and up to "
-        f"{span(bands)} Hz.",
+        describe_method(citation, variant, options),
+        f"{scope}, on {number_range(n_channels)} {noun} and up to {number_range(bands)} Hz.",
     ]
-    for c in components:
-        rows = summary[summary.index.get_level_values("component") == c.name]
-        sentences.append(define(c, rows, sum(n_trials)))
+    names = summary.index.get_level_values("component")
+    for component in components:
+        sentences.append(describe_measures(component))
+        sentences.append(describe_quality(summary[names == component.name], n_trials))
     return " ".join(sentences)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
-from .._estimators.groups import split
+from .._estimators.groups import group_masks
 from .._estimators.study import Study
 from .._io.recording import load, read
 from .._messages import warn
@@ -71,7 +71,7 @@ def add_to_report(
     """
     epochs, title = load(epochs), title or type(model).__name__
     if model.groups_:
-        for label, mask in split(read(epochs), str(model.by)).items():
+        for label, mask in group_masks(read(epochs), str(model.by)).items():
             if label in model.groups_ and mask.any():
                 add_to_report(report, model.groups_[label], epochs[mask], title=f"{title}: {label}")
         return
