@@ -1,6 +1,7 @@
 """What was released keeps working: names, arguments, defaults and metadata columns.
 
 Each line of ``released.txt`` is a name and its arguments; ``*`` marks one passed by keyword.
+``**options`` stands for all options of the function's estimator, which must still be accepted.
 """
 
 import inspect
@@ -13,6 +14,12 @@ import mne_singletrial as mst
 
 RELEASED = [line.split() for line in (ROOT / "tests" / "released.txt").read_text().splitlines()]
 COLUMNS = ["latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"]
+ESTIMATORS = {
+    "dvca": "DVCA",
+    "gmm_noise": "GMMNoise",
+    "kalman_smoother": "KalmanSmoother",
+    "subspace_regularization": "SubspaceRegularization",
+}
 UNSHRUNK = ["amplitude_unshrunk", "amplitude_unshrunk_se"]
 
 
@@ -25,6 +32,9 @@ def describe(parameter):
 @pytest.mark.parametrize("line", RELEASED, ids=lambda line: line[0])
 def test_names_and_arguments(line):
     name, *released = line
+    if "**options" in released:
+        released.remove("**options")
+        released += next(options for key, *options in RELEASED if key == ESTIMATORS[name])
     member = reduce(getattr, name.split("."), mst)
     if not callable(member) or member is mst.NoiseCovariance:  # users do not construct that
         return
@@ -33,6 +43,17 @@ def test_names_and_arguments(line):
     assert now[: len(by_position)] == by_position
     assert set(released) <= set(now)
     assert all("=" in argument for argument in set(now) - set(released))
+
+
+@pytest.mark.parametrize(("name", "class_name"), ESTIMATORS.items())
+def test_a_function_passes_on_every_option(name, class_name, monkeypatch):
+    estimator = getattr(mst, class_name)
+    options = {key: object() for key in inspect.signature(estimator).parameters}
+    options["verbose"] = "warning"
+    monkeypatch.setattr(estimator, "_check", lambda self: None)
+    monkeypatch.setattr(estimator, "_fit_apply", lambda self, epochs, noise_cov: self)
+    made = getattr(mst, name)(None, **options)
+    assert {key: getattr(made, key) for key in options} == options
 
 
 def test_metadata_columns(run, epochs):

@@ -277,7 +277,13 @@ class Study:
         ['condition[b]']
         """
         effects = study_effects(
-            self._results(), name, measure, predictors, items=items, subjects=subjects, omnibus=omnibus
+            self._results(),
+            name,
+            measure,
+            predictors,
+            items=items,
+            subjects=subjects,
+            omnibus=omnibus,
         )
         return effects.table
 

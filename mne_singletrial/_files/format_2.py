@@ -1,5 +1,6 @@
 """The migration of format 2: its records, as those of format 3."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +12,7 @@ from .values import BUILDERS
 
 # For each kind of record, the fields that format 2 lacked, with values that change nothing.
 ADDED: dict[str, dict[str, Any]] = {
-    "fit": {"lost_variance": {}, "overlap_errors": None},
+    "fit": {"lost_variance": {}, "overlap_errors": None, "results": None},
     "moments": {"predicted": 0.0, "lost_variance": 0.0},
     "plan": {"design": None},
     "channel models": {"effects": [], "effects_at_targets": None},
@@ -53,7 +54,7 @@ def peak(old: SimpleNamespace, plan: Any, name: str, traces: Any) -> Any:
 
 
 def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: Any) -> Any:
-    """Collect what a fit found in its trials, which format 2 held loosely, in one record."""
+    """Return ``fit`` with what it found in its trials, which format 2 held loosely beside it."""
     results = schema.KINDS["results"].cls.of(
         plan=fit.plan,
         table=metadata,
@@ -62,7 +63,7 @@ def pooled_fit(fit: Any, peaks: Any, metadata: Any, event_names: Any, traces: An
         traces=traces,
         given_noise=fit.given_noise,
     )
-    return schema.make("pooled fit", fit=fit, results=results)
+    return replace(fit, results=results)
 
 
 def from_rows(kind: str, rows: Any) -> Any:

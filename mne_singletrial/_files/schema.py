@@ -48,7 +48,7 @@ KINDS = {
         "A KalmanSmoother",
         "_estimators.kalman.KalmanSmoother",
         f"{OPTIONS} order smooth basis state_noise cutoff width rank smoothing eigenvectors "
-        "observation_noise first_pass=_first live=_live",
+        "observation_noise first_pass=_first_pass live=_live",
     ),
     "subspace regularization": Kind(
         "A SubspaceRegularization",
@@ -67,9 +67,6 @@ KINDS = {
     ),
     # A fit, and what it found.
     "groups": Kind("A model for each group", "_estimators.groups.Groups", "by models components"),
-    "pooled fit": Kind(
-        "A fit, and what it found in its trials", "_estimators.estimator.Pooled", "fit results"
-    ),
     "results": Kind(
         "What a fit found in its trials",
         "_results.record.Results",
@@ -81,9 +78,9 @@ KINDS = {
         "target grid peak factor significance traces given_noise",
     ),
     "fit": Kind(
-        "A plan and its models",
+        "A plan, its models, and what they found",
         "_estimators.flow.Fit",
-        "plan adaptive published given_noise lost_variance=lost overlap_errors",
+        "plan adaptive published given_noise lost_variance=lost overlap_errors results",
     ),
     "lost variance": Kind(
         "The variance between event types that the estimates lack",
@@ -92,7 +89,7 @@ KINDS = {
     ),
     "live filter": Kind(
         "The Kalman filter after the newest trial",
-        "_estimators.kalman.Live",
+        "_estimators.kalman.FilterState",
         "adaptive published position pace",
     ),
     "peak": Kind(

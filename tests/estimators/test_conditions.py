@@ -50,7 +50,7 @@ def test_each_condition_gets_its_own_response_and_flags(estimator, sizes):
 def test_dvca_follows_a_response_that_the_average_cancels():
     epochs, waves = planted((40, -40))
     table = mst.dvca(epochs, components=N1, design="event_id").metadata[
-        "a" == epochs.metadata["condition"]
+        epochs.metadata["condition"] == "a"
     ]
     true = epochs.times[waves.argmin(axis=1)][epochs.events[:, 2] == 1]
     assert np.corrcoef(table["N1_latency"], true)[0, 1] > 0.7
