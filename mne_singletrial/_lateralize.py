@@ -153,7 +153,7 @@ def checked_pairs(info: mne.Info, pairs: Any) -> list[Pair]:
 
 
 def sides(epochs: mne.BaseEpochs, left: Any, right: Any) -> Array:
-    """Give 1 for trials of the left side, -1 for the right, and 0 for neither."""
+    """Return, with shape (n_trials,), 1 for the left side, -1 for the right, and 0 for neither."""
     recording = read(epochs)
     masks = recording.matching(left, "left"), recording.matching(right, "right")
     if both := np.sum(masks[0] & masks[1]):
@@ -173,20 +173,20 @@ def sides(epochs: mne.BaseEpochs, left: Any, right: Any) -> Array:
 def lateralize(
     epochs: mne.BaseEpochs, left: Any, right: Any, *, pairs: Any = None, verbose: Verbose = None
 ) -> mne.BaseEpochs:
-    """Give contralateral less ipsilateral trials, as for the N2pc and the LRP.
+    """Return contralateral less ipsilateral trials, as for the N2pc and the LRP.
 
     Parameters
     ----------
-    epochs : mne.Epochs
-        The trials. They are not changed.
-    left, right : str | list of str
-        The trials whose stimulus or response is on that side, as ``epochs[...]`` takes them:
-        event names or a metadata query. Trials of neither side are dropped, with a warning.
+    %(epochs)s
+    left : str | list of str
+        The trials whose stimulus or response is on the left, as ``epochs[...]`` takes them: event
+        names or a metadata query.
+    right : str | list of str
+        Those on the right. Trials of neither side are dropped, with a warning.
     pairs : list of tuple of str | None
         The left and the right channel of each pair. None pairs EEG channels that mirror each
         other in the montage, and those without a position by their 10-05 names.
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
@@ -194,6 +194,15 @@ def lateralize(
         One channel for each pair, named as in ``"PO7/PO8"`` and placed at its left channel, with
         the events and metadata of ``epochs``. A pair with a bad channel is marked bad. Midline and
         unpaired channels are left out, and named in the log.
+
+    Examples
+    --------
+    Suppose that the target was on the left in condition ``a``, and on the right in ``b``.
+
+    >>> import mne_singletrial as mst
+    >>> epochs, _ = mst.simulate_epochs(20, rng=0)
+    >>> mst.lateralize(epochs, left="a", right="b", pairs=[("P7", "P8")]).ch_names
+    ['P7/P8']
     """
     epochs = load(epochs)
     pairs = find_pairs(epochs.info) if pairs is None else checked_pairs(epochs.info, pairs)

@@ -57,13 +57,16 @@ _MEP_HASH = "73052af136a7c5b4b7bda549c6f995a317cb88c2cee3982a135037cf7c1304c3"
 
 
 def _local(*names: str) -> Path | None:
-    """Find the first of some files, if the user's folder has them all."""
+    """Return the path of the first of some files, if the user's folder has them all."""
     folder = mne.get_config("MNE_SINGLETRIAL_DATA")
-    paths = [Path(folder or "").expanduser() / name for name in names]
-    return paths[0] if folder and all(path.is_file() for path in paths) else None
+    if not folder:
+        return None
+    paths = [Path(folder).expanduser() / name for name in names]
+    return paths[0] if all(path.is_file() for path in paths) else None
 
 
 def _unavailable(files: str, error: Exception) -> OSError:
+    """Return the error that tells the user how to get ``files`` without a download."""
     return OSError(
         f"Could not download {files} ({error}). Connect to the internet, or put it in a folder "
         "and set MNE_SINGLETRIAL_DATA to that folder."
@@ -71,7 +74,7 @@ def _unavailable(files: str, error: Exception) -> OSError:
 
 
 def _fetch(url: str, hashes: dict[str, str], folder: str = "") -> Path:
-    """Download files unless they are cached, and give the first."""
+    """Download files unless they are cached, and return the path of the first."""
     cache = pooch.create(pooch.os_cache("mne_singletrial") / folder, url, registry=hashes)
     try:
         paths = [Path(cache.fetch(name)) for name in hashes]
@@ -93,10 +96,19 @@ def load_sample() -> mne.io.BaseRaw:
     raw : mne.io.Raw
         Loaded and unfiltered. On ``STI 014``, events 1 and 2 are tones to the left and
         right ear, and 3 and 4 checkerboards in the left and right visual field.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> raw = mst.datasets.load_sample()
+    >>> len(raw.ch_names)
+    376
     """
     name = "sample_audvis_raw.fif"
     path = _local(name)
-    if not path and (path := _local("sample_audvis_24s_raw.fif")):
+    excerpt = _local("sample_audvis_24s_raw.fif")
+    if excerpt and not path:
+        path = excerpt
         warn("A 24 s excerpt stands in for the MNE sample recording, so there are few trials.")
     try:
         path = path or mne.datasets.sample.data_path() / "MEG" / "sample" / name
@@ -116,6 +128,13 @@ def load_eeglab() -> mne.io.BaseRaw:
     raw : mne.io.Raw
         Loaded and unfiltered: 30 EEG and 2 EOG channels at 128 Hz. Targets are annotated
         ``square``, and button presses ``rt``.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> raw = mst.datasets.load_eeglab()
+    >>> raw.annotations.count()
+    {'rt': 74, 'square': 80}
     """
     path = _local(*_EEGLAB_FILES) or _fetch(_EEGLAB_URL, _EEGLAB_FILES)
     raw = mne.io.read_raw_eeglab(path, preload=True)
@@ -137,8 +156,7 @@ def load_erp_core(
     ----------
     subjects : int | list of int | None
         Of 6, 9, 10, 30, 35 and 40. None is all six.
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
@@ -147,6 +165,13 @@ def load_erp_core(
         baseline-corrected. The events are ``rare`` and ``frequent``, and the metadata has that
         ``condition`` and the reaction time ``rt``, in seconds. Trials that the files pair with
         another trial's behaviour are left out.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> subjects = mst.datasets.load_erp_core([6])
+    >>> list(subjects[6].metadata.columns)
+    ['condition', 'rt']
     """
     chosen = list(_ERP_CORE_FILES) if subjects is None else np.atleast_1d(subjects).tolist()
     for subject in chosen:
@@ -162,14 +187,19 @@ def load_erp_core_n2pc(*, verbose: Verbose = None) -> mne.BaseEpochs:
 
     Parameters
     ----------
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
     epochs : mne.Epochs
         As from :func:`load_erp_core`. The events and conditions are the target's side, ``left``
         and ``right``.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> list(mst.datasets.load_erp_core_n2pc().event_id)
+    ['left', 'right']
     """
     return _read_erp_core("N2pc_data/12", _N2PC_HASH, "side")
 
@@ -187,8 +217,7 @@ def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.
     task : "N170" | "N400"
         Pictures at PO8, with the events ``car`` and ``face``; or word pairs at CPz, with
         ``unrelated`` and ``related``.
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
@@ -196,24 +225,29 @@ def load_erp_core_study(task: str, *, verbose: Verbose = None) -> dict[int, mne.
         By subject: at 128 Hz, cleaned by ICA and baseline-corrected. Every second sample was kept
         without a filter, so low-pass them. The metadata has the ``condition``. The first sample
         is at -199.2 ms; MNE moves it to -203.1 ms if it saves, joins or decimates these Epochs.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> len(mst.datasets.load_erp_core_study("N170"))
+    20
     """
     check_name(task, _STUDY_TASKS, "ERP CORE task")
     files = {f"erpcore_{part}.csv": digest for part, digest in _STUDY_FILES.items() if task in part}
-    first = _local(*(f"erp_core/cohort/{name}" for name in files))
-    folder = (first or _fetch(_STUDY_URL.format(task), files, "erp_core/cohort")).parent
-    paths = [folder / name for name in files]
+    local = _local(*(f"erp_core/cohort/{name}" for name in files))
+    first_path = local or _fetch(_STUDY_URL.format(task), files, "erp_core/cohort")
+    paths = [first_path.parent / name for name in files]
     table = pd.concat(map(pd.read_csv, paths)).rename(columns={"ParticipantID": "Participant_ID"})
     channel, names = _STUDY_TASKS[task]
     keys = ["Participant_ID", "Trial", "Condition"]
+    trials = table.drop_duplicates(keys).sort_values(keys)
     subjects = {}
-    for subject, rows in table.drop_duplicates(keys).sort_values(keys).groupby(keys[0]):
+    for subject, rows in trials.groupby("Participant_ID"):
         data = 1e-6 * rows.filter(like="Time").to_numpy()[:, None]
         info = mne.create_info([channel], 128.0, "eeg")
-        conditions = np.take(names, rows["Condition"].astype(int))
-        samples = 256 * np.arange(1, len(rows) + 1)
-        subjects[int(subject)] = _labelled(
-            data, info, samples, _STUDY_START, pd.DataFrame({"condition": conditions})
-        )
+        metadata = pd.DataFrame({"condition": np.take(names, rows["Condition"].astype(int))})
+        samples = 256 * np.arange(1, len(rows) + 1)  # the files have no event times
+        subjects[int(subject)] = _labelled(data, info, samples, _STUDY_START, metadata)
     return subjects
 
 
@@ -226,15 +260,21 @@ def load_meps(*, verbose: Verbose = None) -> mne.BaseEpochs:
 
     Parameters
     ----------
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
     epochs : mne.Epochs
         The EMG channel ``FDI`` at 3 kHz, from 50 ms before the pulse, and baseline-corrected.
+
+    Examples
+    --------
+    >>> import mne_singletrial as mst
+    >>> len(mst.datasets.load_meps())
+    152
     """
-    stored = io.loadmat(_local("mep_ID01.mat") or _fetch(_MEP_URL, {"ID01.mat": _MEP_HASH}))
+    path = _local("mep_ID01.mat") or _fetch(_MEP_URL, {"ID01.mat": _MEP_HASH})
+    stored = io.loadmat(path)
     data = 1e-6 * stored.get("raw_meps", stored["meps"]).T[:, None]
     info = mne.create_info(["FDI"], 3000.0, "emg")
     return mne.EpochsArray(data, info, tmin=-0.05, baseline=(None, -0.005))
@@ -243,9 +283,9 @@ def load_meps(*, verbose: Verbose = None) -> mne.BaseEpochs:
 def _labelled(
     data: Array, info: mne.Info, samples: Array, tmin: float, metadata: pd.DataFrame
 ) -> mne.BaseEpochs:
-    """Make Epochs whose events are the conditions."""
+    """Return baseline-corrected Epochs whose events, at ``samples``, are the conditions."""
     codes, names = pd.factorize(metadata["condition"], sort=True)
-    events = np.c_[samples, 0 * codes, codes + 1]
+    events = np.c_[samples, np.zeros_like(codes), codes + 1]
     event_id = {name: i + 1 for i, name in enumerate(names)}
     on_grid = round(tmin * info["sfreq"]) / info["sfreq"]  # as EpochsArray needs it
     epochs = mne.EpochsArray(data, info, events, on_grid, event_id, metadata=metadata)
@@ -254,20 +294,19 @@ def _labelled(
 
 
 def _read_erp_core(stem: str, digest: str, column: str) -> mne.BaseEpochs:
+    """Read one subject's file, whose metadata has the condition in ``column``."""
     name = f"{stem}_reref_epo.fif"
-    stored = mne.read_epochs(
-        _local(f"erp_core/{name}") or _fetch(_ERP_CORE_URL, {name: digest}, "erp_core")
-    )
-    stored = stored[stored.metadata["bepoch"].to_numpy() == stored.selection + 1]
-    info = mne.create_info(
-        [x.replace("FP", "Fp") for x in stored.ch_names], stored.info["sfreq"], "eeg"
-    )
-    # MNE 1.13 has renamed this montage.
-    montages = [
-        x for x in ("colin27_1020", "standard_1020") if x in mne.channels.get_builtin_montages()
-    ]
-    condition, rt = stored.metadata[column].str.lower().to_numpy(), stored.metadata["rt"].to_numpy()
-    metadata = pd.DataFrame({"condition": condition, "rt": rt / 1e3})
-    return _labelled(
-        stored.get_data(), info.set_montage(montages[0]), stored.events[:, 0], stored.tmin, metadata
-    )
+    path = _local(f"erp_core/{name}") or _fetch(_ERP_CORE_URL, {name: digest}, "erp_core")
+    stored = mne.read_epochs(path)
+    has_own_behaviour = stored.metadata["bepoch"].to_numpy() == stored.selection + 1
+    stored = stored[has_own_behaviour]
+
+    ch_names = [ch_name.replace("FP", "Fp") for ch_name in stored.ch_names]
+    info = mne.create_info(ch_names, stored.info["sfreq"], "eeg")
+    is_renamed = "colin27_1020" in mne.channels.get_builtin_montages()  # from MNE 1.13 on
+    info.set_montage("colin27_1020" if is_renamed else "standard_1020")
+
+    condition = stored.metadata[column].str.lower().to_numpy()
+    rt = stored.metadata["rt"].to_numpy() / 1e3
+    metadata = pd.DataFrame({"condition": condition, "rt": rt})
+    return _labelled(stored.get_data(), info, stored.events[:, 0], stored.tmin, metadata)

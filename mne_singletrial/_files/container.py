@@ -27,8 +27,12 @@ READERS = {"model": "read_model", "noise_cov": "read_noise_cov"}
 Content = TypeVar("Content")
 
 
+class WrongFileError(Exception):
+    """A file is whole, but not what was asked for. The message goes on from the file's name."""
+
+
 def header(digest: str) -> bytes:
-    """Give the first bytes of a file whose others have this SHA-256."""
+    """Return the header of a file whose remaining bytes have the SHA-256 ``digest``."""
     return (MARK + digest.encode() + b"\n").ljust(HEADER, b"\0")
 
 
@@ -51,18 +55,21 @@ def write_file(
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it first.")
 
     # HDF5 can swallow a failed write, so it only writes to memory.
-    with h5py.File(buffer := io.BytesIO(), "w", userblock_size=HEADER) as file:
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", userblock_size=HEADER) as file:
         group = file.create_group(TITLE)
         group.create_dataset("key_format", data=[FORMAT]).attrs["TITLE"] = "int"  # as in format 1
-        for name, text in {
+        texts = {
             "content": content,
             "written_by": __version__,
             "structure": json.dumps(structure, allow_nan=False),
-        }.items():
+        }
+        for name, text in texts.items():
             group[name] = np.frombuffer(text.encode(), np.uint8)
         for name, values in arrays.items():
             group[f"arrays/{name}"] = values
-    body, partial = buffer.getbuffer()[HEADER:], path.with_name(f".{uuid4().hex}.partial")
+    body = buffer.getbuffer()[HEADER:]
+    partial = path.with_name(f".{uuid4().hex}.partial")
     try:
         with partial.open("xb") as stream:
             if path.exists():
@@ -76,12 +83,13 @@ def write_file(
 
 
 def datasets(group: h5py.Group, prefix: str = "", depth: int = 2) -> dict[str, h5py.Dataset]:
-    """List the numbers that a group holds itself. Nothing else is followed or interpreted."""
+    """Return a group's arrays of numbers by path, and refuse links and any other content."""
     found: dict[str, h5py.Dataset] = {}
     for name in group:
         if not (depth and isinstance(group.get(name, getlink=True), h5py.HardLink)):
             raise ValueError(f"{name} is a link, or too deep")
-        if isinstance(item := group[name], h5py.Group):
+        item = group[name]
+        if isinstance(item, h5py.Group):
             found |= datasets(item, f"{prefix}{name}/", depth - 1)
         elif item.dtype.kind not in "biufc" or item.external or item.is_virtual:
             raise ValueError(f"{name} is not an array of numbers")
@@ -121,38 +129,49 @@ def read_arrays(data: bytes) -> dict[str, Array]:
         if not isinstance(file.get(TITLE, getlink=True), h5py.HardLink):
             return {}
         found = datasets(file[TITLE])
-        if sum(x.size * x.dtype.itemsize for x in found.values()) > INFLATION * len(data):
+        n_declared_bytes = sum(x.size * x.dtype.itemsize for x in found.values())
+        if n_declared_bytes > INFLATION * len(data):
             raise ValueError("it declares far more data than it holds")
         return {name: np.asarray(x[()]) for name, x in found.items()}
+
+
+def unpack(data: bytes, content: str) -> tuple[int, Any, dict[str, Array]]:
+    """Return the format, the structure and the arrays in the bytes of a file of ``content``."""
+    parts = read_arrays(data)
+    if "key_format" not in parts:
+        raise WrongFileError(f"was not written by {TITLE}. Pass a file from a `save` method.")
+    version = int(parts["key_format"].item())
+    if version > FORMAT:
+        raise WrongFileError(
+            f"is in format {version}, which is newer than this release. Upgrade {TITLE}."
+        )
+    if version > 1 and not has_header(data):
+        raise ValueError("its checksum is missing")
+    parts = {name.replace("key_", ""): x for name, x in parts.items()}  # format 1 had that prefix
+    held = parts["content"].tobytes().decode()
+    if held != content:
+        reader = READERS.get(held, "another reader")
+        raise WrongFileError(f"holds a {held}, not a {content}. Use {reader}.")
+    structure = json.loads(parts["structure"].tobytes())
+    arrays = {name.partition("/")[2]: x for name, x in parts.items() if "/" in name}
+    return version, structure, arrays
 
 
 def read_file(
     fname: str | PathLike[str], content: str, build: Callable[[int, Any, dict[str, Array]], Content]
 ) -> Content:
     """Read a file of ``content``, and ``build`` that from its format, structure and arrays."""
-    if not (path := Path(fname).expanduser()).is_file():
+    path = Path(fname).expanduser()
+    if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     data = read_bytes(path)
     try:
-        parts = read_arrays(data)
-        if "key_format" not in parts:
-            refusal = f"was not written by {TITLE}. Pass a file from a `save` method."
-        elif (version := int(parts["key_format"].item())) > FORMAT:
-            refusal = f"is in format {version}, which is newer than this release. Upgrade {TITLE}."
-        elif version > 1 and not has_header(data):
-            raise ValueError("its checksum is missing")
-        else:
-            parts = {name.replace("key_", ""): x for name, x in parts.items()}
-            if (found := parts["content"].tobytes().decode()) == content:
-                arrays = {name.partition("/")[2]: x for name, x in parts.items() if "/" in name}
-                return build(version, json.loads(parts["structure"].tobytes()), arrays)
-            refusal = (
-                f"holds a {found}, not a {content}. Use {READERS.get(found, 'another reader')}."
-            )
+        return build(*unpack(data, content))
+    except WrongFileError as error:
+        raise ValueError(f"{path} {error}") from None
     except MemoryError:  # that is no fault of the file
         raise
     except Exception as error:  # damage can show as any error, in HDF5, JSON, Arrow or a record
         raise ValueError(
             f"{path} is cut short or damaged ({error}). Use another copy, or fit again."
         ) from error
-    raise ValueError(f"{path} {refusal}")

@@ -24,7 +24,10 @@ class NotStorableError(TypeError):
 
 
 def as_read(value: Any) -> Any:
-    """Lay a model's arrays out in memory as a file gives them, so that both round alike."""
+    """Return a model whose arrays lie in memory as they do after reading it from a file.
+
+    The layout decides the order of sums, so a saved model then gives the same digits.
+    """
     if isinstance(value, np.ndarray):
         return np.require(value, requirements="C")
     if type(value) in (list, tuple):
@@ -37,7 +40,7 @@ def as_read(value: Any) -> Any:
 
 
 def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
-    """Give ``value`` as JSON can hold it, and put its arrays in ``arrays``, under ``name``."""
+    """Return ``value`` as JSON can hold it, and put its arrays in ``arrays``, under ``name``."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufcUS":
         value = value.item()
     if isinstance(value, float) and not np.isfinite(value):  # JSON has no such numbers
@@ -60,24 +63,25 @@ def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
     if isinstance(value, pd.DataFrame):
         for label, column in value.items():
             check_column(label, column)
-    if not (found := schema.parts(value) or parts(value)):
+    record = schema.parts(value) or parts(value)
+    if not record:
         raise NotStorableError(
             f"A file cannot hold {value!r}, which is a {type(value).__name__}. Use text, numbers, "
             "dates or tuples of them for labels, and the package's own classes."
         )
-    return {"kind": found[0]} | {
-        key: encode(x, arrays, f"{name}.{key}") for key, x in found[1].items()
-    }
+    kind, items = record
+    encoded = {key: encode(item, arrays, f"{name}.{key}") for key, item in items.items()}
+    return {"kind": kind} | encoded
 
 
 def check_column(label: Any, column: pd.Series) -> None:
     """Refuse a column that would not be read back alike."""
     arrays: dict[str, Array] = {}
     try:
-        again = decode(encode(column, arrays, ""), arrays, build)
-        if again.dtype != column.dtype or not (
-            again.dtype == object or again.equals(column.reset_index(drop=True))
-        ):
+        restored = decode(encode(column, arrays, ""), arrays, build)
+        has_same_type = restored.dtype == column.dtype
+        has_same_values = restored.dtype == object or restored.equals(column.reset_index(drop=True))
+        if not (has_same_type and has_same_values):
             raise NotStorableError(f"Its type, {column.dtype}, would change.")
     except (TypeError, ValueError, pa.ArrowException) as error:
         raise NotStorableError(
@@ -89,13 +93,14 @@ def check_column(label: Any, column: pd.Series) -> None:
 def decode(
     record: Any, arrays: dict[str, Array], make: Callable[[str, dict[str, Any]], Any]
 ) -> Any:
-    """Undo `encode`. ``make`` turns a kind and its parts into an object."""
+    """Return the value that `encode` wrote. ``make`` turns a kind and its parts into an object."""
     if isinstance(record, list):
         return [decode(item, arrays, make) for item in record]
     if not isinstance(record, dict):
         return record
     items = {key: decode(value, arrays, make) for key, value in record.items()}
-    if (kind := items.pop("kind")) != "array":
+    kind = items.pop("kind")
+    if kind != "array":
         return make(kind, items)
     if "name" in items:
         return arrays[items["name"]]

@@ -15,6 +15,7 @@ from .._core import Array
 
 # What a model needs of an Info. Dates and the subject's details stay out of its file.
 INFO_KEYS = "chs bads projs comps dig dev_head_t sfreq highpass lowpass custom_ref_applied".split()  # noqa: SIM905
+EVOKED_KEYS = "data", "info", "tmin", "comment", "nave"
 PANDAS_SCALARS = pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval, np.datetime64, np.timedelta64
 ARROW_SCALARS = datetime.date, datetime.time, datetime.timedelta, decimal.Decimal, bytes
 LARGEST_ITEM = 2**14  # bytes
@@ -22,21 +23,22 @@ MISSING = {"NA": pd.NA, "NaT": pd.NaT}
 
 
 def to_arrow(table: pa.Table) -> Array:
-    """Give the bytes of a table's IPC stream."""
-    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+    """Return the bytes of a table's Arrow IPC stream."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
 def from_arrow(data: Array) -> pa.Table:
-    """Undo `to_arrow`."""
+    """Return the validated table in the bytes of an Arrow IPC stream."""
     table = pa.ipc.open_stream(data.tobytes()).read_all()
     table.validate(full=True)
     return table
 
 
 def column_parts(values: pd.Series) -> tuple[str, dict[str, Any]]:
-    """Give a column's kind and parts. Arrow takes all but a few types as they are."""
+    """Return a column's kind and parts. Arrow takes all but a few types as they are."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         levels = pd.Series(dtype.categories, dtype=dtype.categories.dtype)
@@ -57,13 +59,11 @@ def column_parts(values: pd.Series) -> tuple[str, dict[str, Any]]:
 
 
 def parts(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """Give the kind of a value that is not one of our records, and what it is made of."""
+    """Return the kind and the parts of a value that is not one of our records, if it has any."""
     if isinstance(value, mne.Info):
         return "info", {key: value[key] for key in INFO_KEYS}
     if isinstance(value, mne.Evoked):
-        return "evoked", {
-            key: getattr(value, key) for key in ("data", "info", "tmin", "comment", "nave")
-        }
+        return "evoked", {key: getattr(value, key) for key in EVOKED_KEYS}
     if isinstance(value, pd.DataFrame):
         return "table", {
             "index": value.index.to_numpy(),
@@ -100,50 +100,59 @@ def parts(value: Any) -> tuple[str, dict[str, Any]] | None:
 
 
 def make_info(**items: Any) -> mne.Info:
-    """Complete the stored part of an Info."""
-    blank = mne.create_info([channel["ch_name"] for channel in items["chs"]], items["sfreq"])
-    return mne.Info(
-        **dict(blank) | items | {"projs": [mne.Projection(**x) for x in items["projs"]]}
-    )
+    """Return an Info with the stored ``items``, and MNE's defaults for the rest."""
+    ch_names = [channel["ch_name"] for channel in items["chs"]]
+    defaults = dict(mne.create_info(ch_names, items["sfreq"]))
+    items["projs"] = [mne.Projection(**projection) for projection in items["projs"]]
+    return mne.Info(**defaults | items)
 
 
 def make_table(index: Array, names: list[Any], columns: list[pd.Series]) -> pd.DataFrame:
-    """Put columns side by side."""
+    """Return the table of some columns, of which there may be none."""
     table = pd.concat([pd.DataFrame(index=range(len(index))), *columns], axis=1)
     return table.set_axis(pd.Index(names, tupleize_cols=False), axis=1).set_axis(index)
 
 
 def checked(dtype: Any) -> Any:
-    """Refuse a type whose every value would be huge."""
+    """Return ``dtype``, or raise if each of its values would be huge."""
     if isinstance(dtype, np.dtype) and dtype.itemsize > LARGEST_ITEM:
         raise ValueError(f"it declares values of {dtype.itemsize} bytes")
     return dtype
 
 
 def make_objects(values: list[Any]) -> pd.Series:
-    """Keep each value whole, be it a list or an array."""
+    """Return a column that keeps each value whole, be it a list or an array."""
     return pd.Series(np.fromiter(values, object, len(values)), dtype=object)
 
 
+def make_categories(codes: Array, levels: pd.Series, ordered: bool) -> pd.Series:
+    """Return a categorical column from each row's index among its ``levels``."""
+    categories = pd.Index(levels.array, dtype=levels.dtype, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered))
+
+
+def make_arrow_column(arrow: Array) -> pd.Series:
+    """Return a column that keeps its Arrow type."""
+    return pd.Series(pd.arrays.ArrowExtensionArray(from_arrow(arrow)["values"]))
+
+
+def make_other_array(values: pd.Series, shape: tuple[int, ...], dtype: str) -> Array:
+    """Return an array of text, dates or objects, which was stored as a column."""
+    return values.to_numpy().astype(checked(np.dtype(dtype))).reshape(shape)
+
+
+# For each kind that `parts` gives, the function that takes those parts and returns the value.
 BUILDERS: dict[str, Callable[..., Any]] = {
     "info": make_info,
     "evoked": lambda **items: mne.EvokedArray(**items, verbose="error"),
     "table": make_table,
-    "categories": lambda codes, levels, ordered: pd.Series(
-        pd.Categorical.from_codes(
-            codes, pd.Index(levels.array, dtype=levels.dtype, tupleize_cols=False), ordered
-        )
-    ),
+    "categories": make_categories,
     "sparse column": lambda dense, fill: dense.astype(pd.SparseDtype(dense.dtype, fill)),
     "numbers": lambda values: pd.Series(values),
     "objects": make_objects,
     "column": lambda arrow: from_arrow(arrow).to_pandas()["values"],
-    "arrow column": lambda arrow: pd.Series(
-        pd.arrays.ArrowExtensionArray(from_arrow(arrow)["values"])
-    ),
-    "other array": lambda values, shape, dtype: (
-        values.to_numpy().astype(checked(np.dtype(dtype))).reshape(shape)
-    ),
+    "arrow column": make_arrow_column,
+    "other array": make_other_array,
     "slice": lambda limits: slice(*limits),
     "mapping": lambda keys, values: dict(zip(keys, values, strict=True)),
     "tuple": lambda items: tuple(items),

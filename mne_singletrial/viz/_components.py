@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import check_name
 from .._core import Array
+from .._docs import fill_doc
 from .._estimators.dvca import DVCA
 from .._estimators.gmm import GMMNoise
 from .._io.channels import channel_unit, display_unit, indices
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@fill_doc
 def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figure:
     """Show each dVCA component's waveshape at its channel, beside its topography.
 
@@ -28,34 +30,37 @@ def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figu
     axes : list of Axes | None
         For each component, one for the waveshape and then one for each channel type.
         Channels without positions are drawn as bars.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_model)s
+    >>> figure = mst.viz.plot_components(model)
     """
     if not isinstance(model, DVCA):
         raise TypeError(
             f"Only a fitted DVCA has waveshapes and topographies, not {type(model).__name__}."
         )
     plan = model._plan()
-    names, info = list(plan.targets), plan.info
-    choose(None, names)
-    kinds = np.array(info.get_channel_types())
-    types = list(dict.fromkeys(kinds))
-    figure, axes = layout(
-        axes,
-        (len(names), 1 + len(types)),
-        (5 + 2.6 * len(types), 2.3 * len(names)),
-        width_ratios=[2] + [1] * len(types),
-    )
-    for name, (ax, *maps) in zip(names, np.reshape(axes, (len(names), -1)), strict=True):
-        evoked, picks = model.component_evoked(name), indices(info.ch_names, plan.channels(name))
-        unit, factor = display_unit(kinds[picks[0]])
+    info = plan.info
+    names = list(plan.targets)
+    choose(None, names)  # raises if there is no component
+    ch_types = np.array(info.get_channel_types())
+    types = list(dict.fromkeys(ch_types))
+    shape = len(names), 1 + len(types)
+    size = 5 + 2.6 * len(types), 2.3 * len(names)
+    figure, axes = layout(axes, shape, size, width_ratios=[2] + [1] * len(types))
+    for name, (ax, *map_axes) in zip(names, np.reshape(axes, shape), strict=True):
+        index = [component.name for component in model.components_].index(name)
+        target = plan.targets[name]
+        evoked = model.component_evoked(name)
+        picks = indices(info.ch_names, plan.channels(name))
+        unit, factor = display_unit(ch_types[picks[0]])
         ax.plot(evoked.times, factor * evoked.data[picks].mean(axis=0))
-        index, target = [c.name for c in model.components_].index(name), plan.targets[name]
         ax.axvspan(*np.subtract(target.window, target.origin), color="0.92", zorder=0)
         ax.set(
             title=name,
@@ -63,13 +68,13 @@ def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figu
             ylabel=f"{plain('+'.join(plan.channels(name)))} ({unit})",
         )
         coupling = model.coupling_[:, index]
-        for kind, side in zip(types, maps, strict=True):
-            topography(
-                coupling[kinds == kind], mne.pick_info(info, np.flatnonzero(kinds == kind)), side
-            )
+        for ch_type, map_ax in zip(types, map_axes, strict=True):
+            of_type = np.flatnonzero(ch_types == ch_type)
+            topography(coupling[of_type], mne.pick_info(info, of_type), map_ax)
     return finish(figure, show)
 
 
+@fill_doc
 def plot_kinds(
     model: GMMNoise, ch_name: str | None = None, *, axes: Any = None, show: bool = True
 ) -> Figure:
@@ -83,20 +88,27 @@ def plot_kinds(
         The channel. None is that of the first component, or the first channel.
     axes : Axes | None
         Where to draw.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.GMMNoise(components=[p3], picks="Pz", n_gaussians=2).fit(epochs)
+    >>> figure = mst.viz.plot_kinds(model, "Pz")
     """
     if not isinstance(model, GMMNoise):
         raise TypeError(f"Only a fitted GMMNoise has kinds, not {type(model).__name__}.")
-    plan, names = model._plan(), model.ch_names_
-    ch_name = ch_name or next((plan.channels(name)[0] for name in plan.targets), names[0])
-    check_name(ch_name, names, "fitted channel")
-    (unit, factor), index = channel_unit(plan.info, [ch_name]), names.index(ch_name)
+    plan = model._plan()
+    ch_names = model.ch_names_
+    if not ch_name:
+        ch_name = next((plan.channels(name)[0] for name in plan.targets), ch_names[0])
+    check_name(ch_name, ch_names, "fitted channel")
+    index = ch_names.index(ch_name)
+    unit, factor = channel_unit(plan.info, [ch_name])
     figure, (ax,) = layout(axes, (1, 1), (6, 3.6))
     for wave, share in zip(model.kinds_[index], model.shares_[index], strict=True):
         if share:
@@ -108,20 +120,21 @@ def plot_kinds(
 
 def topography(values: Array, info: mne.Info, ax: Any) -> None:
     """Draw values on channels of one type: as a map where MNE can, or else as bars."""
-    kind = info.get_channel_types()[0]
-    unit, factor = display_unit(kind)
-    if image := scalp_map(factor * values, info, ax):
+    ch_type = info.get_channel_types()[0]
+    unit, factor = display_unit(ch_type)
+    image = scalp_map(factor * values, info, ax)
+    if image:
         ax.figure.colorbar(image, ax=ax, label=unit, shrink=0.7)
     else:
         ax.bar(range(len(values)), factor * values)
         ax.set(xlabel="Channel", ylabel=unit)
         if len(values) <= 12:
             ax.set_xticks(range(len(values)), map(plain, info.ch_names), rotation=90)
-    ax.set_title(kind)
+    ax.set_title(ch_type)
 
 
 def scalp_map(values: Array, info: mne.Info, ax: Any) -> Any:
-    """Draw a map, unless sensors lack positions, share them, or are unpaired gradiometers."""
+    """Draw a map and return its image, or None if the sensors' positions allow no map."""
     positions = np.array([channel["loc"][:3] for channel in info["chs"]])
     placed = np.isfinite(positions).all() and len(np.unique(positions, axis=0)) > 3
     if not placed or info.get_channel_types()[0] not in ("eeg", "csd", "mag", "grad"):

@@ -10,6 +10,7 @@ import numpy as np
 from .._core import Array
 from .._core.noise.autoregression import extend, toeplitz
 from .._core.noise.background import deviations, gram, mix, spectrum
+from .._docs import fill_doc
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.subspace import SubspaceRegularization
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 MAX_SPECTRUM = 512  # samples, to which longer trials are cut
 
 
+@fill_doc
 def plot_noise(
     model: Estimator,
     epochs: mne.BaseEpochs,
@@ -47,40 +49,43 @@ def plot_noise(
         Whose channel to show. None is the first.
     axes : Axes | None
         Where to draw.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_model)s
+    >>> figure = mst.viz.plot_noise(model, epochs, "P3")
     """
     plan = model._plan()
     name = choose(component, list(plan.targets))
     with hold_warnings():
-        trials, names = plan.narrow(plan.read(model._read(epochs))), plan.channels(name)
+        trials = plan.narrow(plan.read(model._read(epochs)))
     size = min(plan.frame.grid.size, MAX_SPECTRUM)
 
-    def modelled(acov: Array) -> Array:
-        return toeplitz(extend(acov[None], size)[0])
+    def modelled(autocovariance: Array) -> Array:
+        return toeplitz(extend(autocovariance[None], size)[0])
 
     traces = mix(plan.targets[name].row, trials.data)[trials.clean]
-    pieces = [
-        deviations(traces[:, end - size : end]) for end in range(size, traces.shape[1] + 1, size)
-    ]
+    ends = range(size, traces.shape[1] + 1, size)
+    pieces = [deviations(traces[:, end - size : end]) for end in ends]
     finding = model._results().finding(name)
-    curves = {
+    covariances = {
         "trials less their average": gram(np.vstack(pieces)),
         "noise_cov": modelled(finding.given_noise),
         "fitted noise": modelled(finding.peak.noise),
     }
+    styles = ["k-", "C1--", "C0-"]
     figure, (ax,) = layout(axes, (1, 1), (6, 3.8))
-    for (label, covariance), style in zip(curves.items(), ["k-", "C1--", "C0-"], strict=True):
+    for (label, covariance), style in zip(covariances.items(), styles, strict=True):
         freqs, power = spectrum(covariance, plan.frame.grid.step)
         ax.semilogy(freqs, plan.display_factor(name) ** 2 * power, style, label=label)
     unit = plan.unit(name)[0]
     ax.set(
-        title=f"Noise at {plain('+'.join(names))}",
+        title=f"Noise at {plain('+'.join(plan.channels(name)))}",
         xlabel="Frequency (Hz)",
         ylabel=f"Power (({unit})²/Hz)",
     )
@@ -88,6 +93,7 @@ def plot_noise(
     return finish(figure, show)
 
 
+@fill_doc
 def plot_residual_variance(
     model: Estimator, epochs: mne.BaseEpochs, *, axes: Any = None, show: bool = True
 ) -> Figure:
@@ -103,39 +109,36 @@ def plot_residual_variance(
         The raw trials. Those flagged as artefacts or missing are left out.
     axes : list of Axes | None
         One for each channel type.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_model)s
+    >>> figure = mst.viz.plot_residual_variance(model, epochs)
     """
     epochs = load(epochs)
     with hold_warnings():
         recording = model._read(epochs)
-        clean = recording.data[model._plan().read(recording).clean]
+        is_clean = model._plan().read(recording).clean
+    picks = indices(recording.ch_names, model.ch_names_)
+    total = recording.data[is_clean][:, picks].var(axis=0, ddof=1)
     residual = model.residual_variance(epochs)
-    kinds = channel_types(epochs.info, model.ch_names_)
-    total = clean[:, indices(recording.ch_names, model.ch_names_)].var(axis=0, ddof=1)
-    types = list(dict.fromkeys(kinds))
+    ch_types = channel_types(epochs.info, model.ch_names_)
+    types = list(dict.fromkeys(ch_types))
     figure, axes = layout(axes, (len(types), 1), (6, 1.2 + 2.2 * len(types)))
-    for ax, kind in zip(axes, types, strict=True):
-        unit, factor = display_unit(kind)
-        ax.plot(
-            epochs.times,
-            factor**2 * total[kinds == kind].mean(axis=0),
-            "k",
-            label="about the average",
-        )
-        ax.plot(
-            epochs.times,
-            factor**2 * residual[kinds == kind].mean(axis=0),
-            "C0",
-            label="about the estimates",
-        )
+    for ax, ch_type in zip(axes, types, strict=True):
+        of_type = ch_types == ch_type
+        unit, factor = display_unit(ch_type)
+        before = factor**2 * total[of_type].mean(axis=0)
+        after = factor**2 * residual[of_type].mean(axis=0)
+        ax.plot(epochs.times, before, "k", label="about the average")
+        ax.plot(epochs.times, after, "C0", label="about the estimates")
         ax.set(
-            title=f"Mean of {np.sum(kinds == kind)} {kind} channels",
+            title=f"Mean of {of_type.sum()} {ch_type} channels",
             xlabel="Time (s)",
             ylabel=f"Variance (({unit})²)",
         )
@@ -143,6 +146,7 @@ def plot_residual_variance(
     return finish(figure, show)
 
 
+@fill_doc
 def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Figure:
     """Show each dVCA iteration's change against the tolerance, and its log evidence.
 
@@ -152,35 +156,40 @@ def plot_convergence(model: DVCA, *, axes: Any = None, show: bool = True) -> Fig
         A fitted estimator; after ``by``, one of its ``groups_``.
     axes : Axes | None
         Where to draw.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_model)s
+    >>> figure = mst.viz.plot_convergence(model)
     """
     if not isinstance(model, DVCA):
         raise TypeError(f"Only a fitted DVCA reports its convergence, not {type(model).__name__}.")
-    changes, tol = model.convergence_, model._option("tol")
+    changes = model.convergence_
+    tol = model._option("tol")
+    iterations = np.arange(1, len(changes) + 1)
     figure, (ax,) = layout(axes, (1, 1), (6, 3.4))
-    ax.semilogy(np.arange(1, len(changes) + 1), np.maximum(changes, tol / 100), ".-")
+    ax.semilogy(iterations, np.maximum(changes, tol / 100), ".-")
     ax.axhline(tol, color="k", linestyle="--", label="tol")
     ax.locator_params("x", integer=True)
-    label = (
-        "Change (share of width or size)"
-        if model.variant == "adaptive"
-        else "Fall in Q (share of Q)"
-    )
+    if model.variant == "adaptive":
+        label = "Change (share of width or size)"
+    else:
+        label = "Fall in Q (share of Q)"
     ax.set(title="Convergence", xlabel="Iteration", ylabel=label)
     if hasattr(model, "log_evidence_"):
         right = ax.twinx()
-        right.plot(np.arange(1, len(changes) + 1), model.log_evidence_, "C1.-")
+        right.plot(iterations, model.log_evidence_, "C1.-")
         right.set_ylabel("Log evidence (nats)", color="C1")
     ax.legend()
     return finish(figure, show)
 
 
+@fill_doc
 def plot_gcv(model: SubspaceRegularization, *, axes: Any = None, show: bool = True) -> Figure:
     """Show the published subspace method's GCV surface, and the corner that was chosen.
 
@@ -190,13 +199,17 @@ def plot_gcv(model: SubspaceRegularization, *, axes: Any = None, show: bool = Tr
         Fitted with ``variant="published"``, and ``alpha="gcv"`` or ``rank="gcv"``.
     axes : Axes | None
         Where to draw.
-    show : bool
-        Whether to show the figure.
+    %(show)s
 
     Returns
     -------
-    figure : matplotlib.figure.Figure
-        The figure.
+    %(figure)s
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.SubspaceRegularization(picks="Pz", variant="published", alpha="gcv")
+    >>> figure = mst.viz.plot_gcv(model.fit(epochs))
     """
     if not isinstance(model, SubspaceRegularization):
         raise TypeError(

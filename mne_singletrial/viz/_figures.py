@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+Z_95 = 1.96  # SDs to each side of a normal mean that hold 95% of the values
 LARGEST = 100  # inches: image encoders refuse a side of more than 16,383 pixels
 LEGEND_ROWS = 12  # entries that fit below each other in an axes of the usual height
 
@@ -20,7 +21,7 @@ LEGEND_ROWS = 12  # entries that fit below each other in an axes of the usual he
 def layout(
     axes: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any
 ) -> tuple[Figure, Any]:
-    """Give a figure and a flat list of axes: the user's, or new ones."""
+    """Return a figure and a flat list of axes: the user's, or new ones."""
     import matplotlib.pyplot as plt
 
     if axes is None:
@@ -70,7 +71,7 @@ def plain(text: Any) -> str:
 
 
 def choose(name: str | None, names: list[str]) -> str:
-    """Give the named component, or the first."""
+    """Return the component ``name``, which must be one of ``names``; None is the first."""
     if not names:
         raise ValueError(
             "There is no measured component to plot. Fit with `components`, and pass the result."

@@ -1,12 +1,13 @@
 """Every picture of a fit or a study, in an MNE report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import Any
 
 import mne
 import pandas as pd
 
+from .._docs import fill_doc
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.groups import group_masks
@@ -23,7 +24,8 @@ MOST_CONDITIONS = 20  # beyond this, nobody could tell their lines apart
 
 def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any]]:
     """Draw, with a title, each figure that applies to a single fitted model."""
-    estimates, names = model.apply(epochs), list(model._results().findings)
+    estimates = model.apply(epochs)
+    names = list(model._results().findings)
     for name in names:
         yield f"{name}: trial images", plot_images(epochs, estimates, name, show=False)
         yield f"{name}: single trials", plot_trials(model, epochs, name, show=False)
@@ -40,7 +42,7 @@ def figures(model: Estimator, epochs: mne.BaseEpochs) -> Iterator[tuple[str, Any
 
 
 def add_section(
-    report: mne.Report, title: str, pages: dict[str, str], pictures: Iterator[tuple[str, Any]]
+    report: mne.Report, title: str, pages: dict[str, str], pictures: Iterable[tuple[str, Any]]
 ) -> None:
     """Add HTML and figures, each under its name."""
     import matplotlib.pyplot as plt
@@ -53,6 +55,7 @@ def add_section(
         plt.close(figure)
 
 
+@fill_doc
 def add_to_report(
     report: mne.Report, model: Estimator, epochs: mne.BaseEpochs, *, title: str | None = None
 ) -> None:
@@ -68,14 +71,25 @@ def add_to_report(
         The raw trials.
     title : str | None
         The section's title. None is the estimator's name.
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> model = mst.SubspaceRegularization(components=[p3], picks="Pz").fit(epochs)
+    >>> import mne
+    >>> report = mne.Report()
+    >>> mst.viz.add_to_report(report, model, epochs)
+    >>> report.tags
+    ('single-trial',)
     """
-    epochs, title = load(epochs), title or type(model).__name__
+    epochs = load(epochs)
+    title = title or type(model).__name__
     if model.groups_:
         for label, mask in group_masks(read(epochs), str(model.by)).items():
             if label in model.groups_ and mask.any():
                 add_to_report(report, model.groups_[label], epochs[mask], title=f"{title}: {label}")
         return
-    model._results()
+    model._check_fitted()
     add_section(report, title, {"Summary": model._repr_html_()}, figures(model, epochs))
 
 
@@ -88,16 +102,16 @@ def study_figures(study: Study, by: Any, subjects: Any) -> Iterator[tuple[str, A
             f"or effects. Pass by= a metadata column with at most {MOST_CONDITIONS} conditions."
         )
         return
-    has_effects = len(study.models_) > 2 and n_conditions > 1
+    is_published_dvca = isinstance(study.estimator, DVCA) and study.estimator.variant == "published"
+    has_effects = len(study.models_) > 2 and n_conditions > 1 and not is_published_dvca
     for name in (component.name for component in study.components_):
         options = {"subjects": subjects, "show": False}
         yield f"{name}: waveforms", plot_waveforms(study, name, by, **options)
-        if has_effects and not (
-            isinstance(study.estimator, DVCA) and study.estimator.variant == "published"
-        ):
+        if has_effects:
             yield f"{name}: effects", plot_effects(study, name, "amplitude", [by], **options)
 
 
+@fill_doc
 def add_study_to_report(
     report: mne.Report,
     study: Study,
@@ -114,22 +128,32 @@ def add_study_to_report(
         The report, which is changed.
     study : Study
         A fitted study. One whose estimator has ``by`` gets the tables alone.
-    by, subjects
-        The conditions and the persons, as in :meth:`~mne_singletrial.Study.waveforms`. With more
-        than 20 conditions, the report gets the tables alone, and a warning says so.
+    by : str
+        The column of the study's ``metadata`` that holds the conditions. With more than 20, the
+        report gets the tables alone, and a warning says so.
+    %(subjects)s
     title : str
         The section's title.
+
+    Examples
+    --------
+    %(example_study)s
+    >>> import mne
+    >>> report = mne.Report()
+    >>> mst.viz.add_study_to_report(report, study, by="condition")
+    >>> report.tags
+    ('single-trial',)
     """
     pages = {
         "Summary": checked(study)._repr_html_(),
         "Subjects": study.summary()._repr_html_(),
         "Methods": f"<p>{escape(study.methods_text())}</p>",
     }
-    if failures := study.failures_:
-        pages["Failures"] = pd.DataFrame(failures.items(), columns=["subject", "cause"]).to_html(
-            index=False
-        )
-    drawable = study.estimator.by is None and all(
-        x._results().event_names is not None for x in study.models_.values()
-    )
-    add_section(report, title, pages, study_figures(study, by, subjects) if drawable else iter(()))
+    if study.failures_:
+        failures = pd.DataFrame(study.failures_.items(), columns=["subject", "cause"])
+        pages["Failures"] = failures.to_html(index=False)
+    has_waveforms = all(x.event_names is not None for x in study._all_results())  # not in format 1
+    pictures: Iterable[tuple[str, Any]] = []
+    if study.estimator.by is None and has_waveforms:
+        pictures = study_figures(study, by, subjects)
+    add_section(report, title, pages, pictures)

@@ -1,0 +1,98 @@
+"""Every public docstring is complete by numpydoc's rules, and its example runs."""
+
+import doctest
+import inspect
+from functools import reduce
+
+import matplotlib.pyplot as plt
+import pytest
+from numpydoc.validate import validate
+from support import allowing, recording
+
+import mne_singletrial as mst
+from mne_singletrial._docs import PLACEHOLDER, docdict
+from mne_singletrial._messages import reporting
+
+OPTIONAL = {"ES01", "SA01"}  # an extended summary, and See Also
+# The file without which a loader's example would download its data.
+RECORDINGS = {
+    "datasets.load_eeglab": "eeglab_data.set",
+    "datasets.load_erp_core": "erp_core/P3_data/6_reref_epo.fif",
+    "datasets.load_erp_core_n2pc": "erp_core/N2pc_data/12_reref_epo.fif",
+    "datasets.load_erp_core_study": "erp_core/cohort/erpcore_N170_test.csv",
+    "datasets.load_meps": "mep_ID01.mat",
+    "datasets.load_sample": "sample_audvis_24s_raw.fif",
+}
+
+
+def member(name):
+    return reduce(getattr, name.split("."), mst)
+
+
+def public_names():
+    """Yield each public function, class and method; an inherited method only once."""
+    for name in mst.__all__:
+        value = member(name)
+        if inspect.ismodule(value):
+            yield from (f"{name}.{function}" for function in value.__all__)
+            continue
+        yield name
+        if inspect.isclass(value):
+            methods = [key for key, x in vars(value).items() if inspect.isfunction(x)]
+            yield from (f"{name}.{key}" for key in methods if not key.startswith("_"))
+
+
+NAMES = list(public_names())
+ESTIMATORS = ["DVCA", "GMMNoise", "KalmanSmoother", "SubspaceRegularization"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_numpydoc_accepts_it(name):
+    errors = validate(f"mne_singletrial.{name}")["errors"]
+    assert [f"{code}: {text}" for code, text in errors if code not in OPTIONAL] == []
+    assert not PLACEHOLDER.search(member(name).__doc__)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_its_example_runs(name, tmp_path, monkeypatch):
+    if name.startswith("datasets."):
+        recording(RECORDINGS[name])
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(member(name).__doc__, {}, name, None, None)
+    runner = doctest.DocTestRunner(
+        verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    )
+    with allowing("excerpt stands in"):
+        outcome = runner.run(example)
+    plt.close("all")
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_an_estimator_lists_what_it_learns(name):
+    estimator = member(name)
+    for section in "Attributes", "See Also", "References":
+        assert f"{section}\n" in estimator.__doc__
+    learned = [key for key in dir(estimator) if key.endswith("_") and not key.startswith("_")]
+    assert learned
+    assert [key for key in learned if f"{key} : " not in estimator.__doc__] == []
+
+
+def test_help_names_every_column(function, epochs, truth):
+    trials = function(epochs, components=truth.components, picks=["Cz", "Pz", "Fz"])
+    columns = [name for name in trials.metadata if name.startswith("P3_")]
+    assert columns
+    assert [name for name in columns if f"``{name}``" not in function.__doc__] == []
+
+
+def test_a_percent_sign_is_only_text():
+    @reporting
+    def documented(*, verbose=None):
+        """Hold 95% of the values, and 5% share none.
+
+        %(verbose)s
+        """
+
+    expected = "Hold 95% of the values, and 5% share none.\n" + docdict["verbose"].rstrip()
+    assert inspect.getdoc(documented) == expected
