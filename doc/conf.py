@@ -1,6 +1,7 @@
 """Sphinx settings. The build needs no network once the recordings are at hand."""
 
 import os
+import warnings
 from pathlib import Path
 
 import mne
@@ -49,6 +50,9 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "capture_repr": (),
+    # Each API page links the tutorials that use it.
+    "backreferences_dir": "generated/backreferences",
+    "doc_module": ("mne_singletrial",),
 }
 
 html_theme = "pydata_sphinx_theme"
@@ -59,6 +63,8 @@ html_show_sourcelink = False
 html_sidebars = {"benchmarks": [], "contributing": []}
 
 mne.set_log_level("WARNING")
+# A tutorial's warnings are shown without the path at which the manual was built.
+warnings.formatwarning = lambda message, category, *_, **__: f"{category.__name__}: {message}\n"
 
 
 def link_to_mne(app, env, node, text):

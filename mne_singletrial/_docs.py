@@ -297,3 +297,8 @@ docdict["example_study"] = """
 >>> p3 = mst.Component("P3", 0.25, 0.55, polarity="pos", ch_name="Pz")
 >>> study = mst.Study(mst.DVCA(components=[p3], picks=["Cz", "Pz"])).fit(subjects)
 """
+docdict["example_noise_cov"] = """
+>>> import mne_singletrial as mst
+>>> epochs, _ = mst.simulate_epochs(40, rng=0)
+>>> noise_cov = mst.compute_noise_cov(epochs, picks=["Cz", "Pz"])
+"""

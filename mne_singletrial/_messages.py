@@ -14,6 +14,7 @@ import mne
 from mne.parallel import parallel_func
 from mne.utils import ProgressBar, logger
 
+from ._checks import listing
 from ._docs import fill_doc
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -114,16 +115,24 @@ def run_all(
     n_jobs: int | None,
     labels: Sequence[str] | None = None,
 ) -> list[Any]:
-    """Call ``function`` on each item, and pass on its new warnings, after the item's label."""
+    """Return ``function(item)`` for each item, and pass on the warnings that are new.
+
+    Each warning is given once, after the ``labels`` of all the items that gave it.
+    """
     if len(items) <= 1:
         n_jobs = 1
     parallel, call, _ = parallel_func(partial(_with_warnings, function), n_jobs)
     results = parallel(call(item) for item in progress(items))
     already_given = list(_held.get() or [])
+    sources: dict[str, list[int]] = {}  # for each new message, the items that gave it
     for index, (_, held) in enumerate(results):
-        for message in held:
+        for message in dict.fromkeys(held):
             if message not in already_given:
-                warn(f"{labels[index]}: {message}" if labels else message)
+                sources.setdefault(message, []).append(index)
+    for message, indices in sources.items():
+        if labels:
+            message = f"{listing([labels[index] for index in indices], len(indices))}: {message}"
+        warn(message)
     return [result for result, _ in results]
 
 

@@ -13,7 +13,8 @@ import mne_singletrial as mst
 from mne_singletrial._docs import PLACEHOLDER, docdict
 from mne_singletrial._messages import reporting
 
-OPTIONAL = {"ES01", "SA01"}  # an extended summary, and See Also
+# As in MNE, an extended summary and See Also are optional, and a returned value has a name.
+OPTIONAL = {"ES01", "SA01", "RT02"}
 # The file without which a loader's example would download its data.
 RECORDINGS = {
     "datasets.load_eeglab": "eeglab_data.set",
@@ -48,8 +49,10 @@ ESTIMATORS = ["DVCA", "GMMNoise", "KalmanSmoother", "SubspaceRegularization"]
 
 @pytest.mark.parametrize("name", NAMES)
 def test_numpydoc_accepts_it(name):
-    errors = validate(f"mne_singletrial.{name}")["errors"]
-    assert [f"{code}: {text}" for code, text in errors if code not in OPTIONAL] == []
+    errors = dict(validate(f"mne_singletrial.{name}")["errors"])
+    if name == "NoiseCovariance":  # users do not construct it, so it lists only attributes
+        del errors["PR01"]
+    assert {code: text for code, text in errors.items() if code not in OPTIONAL} == {}
     assert not PLACEHOLDER.search(member(name).__doc__)
 
 
@@ -80,7 +83,7 @@ def test_an_estimator_lists_what_it_learns(name):
 
 
 def test_help_names_every_column(function, epochs, truth):
-    trials = function(epochs, components=truth.components, picks=["Cz", "Pz", "Fz"])
+    trials = function(epochs, components=truth.components)
     columns = [name for name in trials.metadata if name.startswith("P3_")]
     assert columns
     assert [name for name in columns if f"``{name}``" not in function.__doc__] == []

@@ -146,3 +146,17 @@ def test_many_conditions_and_names_with_an_underscore():
     figure = viz.plot_effects(study, "P3", "amplitude", "picture", show=False)
     assert len(figure.axes) == 21
     assert figure.get_size_inches().max() < 20
+
+
+def test_the_latencies_of_weak_trials_are_faint(epochs, truth):
+    estimates = mst.subspace_regularization(epochs, components=truth.components)
+    is_weak = np.arange(len(epochs)) % 4 == 0
+    estimates.metadata = estimates.metadata.assign(P3_quality=np.where(is_weak, "weak", "ok"))
+    figure = mst.viz.plot_images(epochs, estimates, "P3", order=np.arange(len(epochs)))
+    latencies = estimates.metadata["P3_latency"].to_numpy()
+    for ax in figure.axes[:2]:
+        solid, faint = ax.lines
+        np.testing.assert_array_equal(solid.get_xdata(), np.where(is_weak, np.nan, latencies))
+        np.testing.assert_array_equal(faint.get_xydata(), np.c_[latencies, range(40)][is_weak])
+        assert solid.get_alpha() is None
+        assert faint.get_alpha() < 0.5

@@ -11,7 +11,7 @@ import pandas as pd
 from .._core.dvca.model import overlap, source_information
 from .format_2 import make
 from .schema import KINDS
-from .values import BUILDERS, checked
+from .values import BUILDERS, checked, make_categories
 
 RENAMED = {
     "evidence": "likelihood",
@@ -48,7 +48,7 @@ FIELDS = {
     "squared_errors": "misfits",
     "waveshape": "shape",
 }
-NONE = np.zeros((1, 1))
+ZERO = np.zeros((1, 1))
 # What format 1 did not have.
 ADDED: dict[str, dict[str, Any]] = {
     "study": {"pool": False},
@@ -57,7 +57,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "pooled fit": {"event_names": None, "traces": {}},
     "walk": {
         "habituation": make(
-            "habituation", size=NONE, variance=NONE, time_constant=1 + NONE, elapsed=0.0
+            "habituation", size=ZERO, variance=ZERO, time_constant=1 + ZERO, elapsed=0.0
         )
     },
     "frame": {"hum": np.zeros((0, 0))},
@@ -66,23 +66,29 @@ ADDED: dict[str, dict[str, Any]] = {
     "published decomposition": {"places": {}},
     "channel models": {"moving_peaks": {}},
 }
-PARTS = "channel mixtures", "view", "pattern", "form", "space"  # of a decomposition
+PARTS = "channel mixtures", "view", "pattern", "form", "space"  # kinds in a decomposition
 
 
 def column(values: Any, dtype: str) -> pd.Series:
-    """Make a column whose dates and intervals were stored as text."""
-    if isinstance(kind := pd.api.types.pandas_dtype(dtype), pd.IntervalDtype):
-        ends = [x[1:-1].split(", ") if x else [None, None] for x in values]
-        left, right = (pd.Series(x).astype(kind.subtype) for x in zip(*ends, strict=True))
-        return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, kind.closed))
-    return pd.Series(values, dtype=checked(kind))
+    """Return a column whose dates and intervals were stored as text."""
+    column_type = pd.api.types.pandas_dtype(dtype)
+    if not isinstance(column_type, pd.IntervalDtype):
+        return pd.Series(values, dtype=checked(column_type))
+    limits = [text[1:-1].split(", ") if text else [None, None] for text in values]
+    left, right = (pd.Series(x).astype(column_type.subtype) for x in zip(*limits, strict=True))
+    return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, column_type.closed))
 
 
 def template(form: Any) -> Any:
-    """Upgrade a fold's form, which measured only its peak."""
+    """Return a fold's template from format 1's "form", which measured only its peak."""
+    latency_variance, amplitude_variance = form.errors
     times = dict.fromkeys(("latency", "peak", "trough"), form.centre)
     wave = make(
-        "wave", spectra=form.whole, amplitude=form.height, latency_variance=form.errors[0], **times
+        "wave",
+        spectra=form.whole,
+        amplitude=form.height,
+        latency_variance=latency_variance,
+        **times,
     )
     return make(
         "template",
@@ -90,41 +96,46 @@ def template(form: Any) -> Any:
         windowed=form.wave,
         filter=form.matched,
         kept=form.kept,
-        amplitude_variance=form.errors[1],
+        amplitude_variance=amplitude_variance,
     )
 
 
 def matched_filter(old: Any, model: Any, noise: Any) -> Any:
-    """Upgrade a pattern. A contrast kept its average times the precision, and a template none."""
-    space, fft, phases = old.space, model.circle, model.beliefs.phases.mean(axis=2, keepdims=True)
-    average = old.average / np.where(space.precision > 0, space.precision, np.inf)
-    if not space.target.contrast:
-        average = ((model.sources - model.cores).mT @ phases)[..., 0]
-    return make(
-        "matched filter",
-        **vars(old)
-        | {
-            "inner_product": make(
-                "inner product",
-                target=space.target,
-                noise=noise,
-                fft_grid=fft,
-                baseline=space.baseline,
-            ),
-            "average": fft.inverse(average),
-            "power": model.mixtures.power,
-            "templates": [template(form) for form in old.forms],
-            "extremes": np.c_[old.centres, old.centres],
-            "fingerprints": model.keys,
-            "difference": None,
-            "amplitude": float(space.target.row @ old.coupling),
-        },
+    """Return a matched filter from format 1's "pattern" ``old``, in the decomposition ``model``.
+
+    A contrast stored its average times the noise's precision, and a template stored no average.
+    """
+    space = old.space
+    fft_grid = model.circle
+    if space.target.contrast:
+        average = old.average / np.where(space.precision > 0, space.precision, np.inf)
+    else:
+        mean_phases = model.beliefs.phases.mean(axis=2, keepdims=True)
+        average = ((model.sources - model.cores).mT @ mean_phases)[..., 0]
+    inner_product = make(
+        "inner product",
+        target=space.target,
+        noise=noise,
+        fft_grid=fft_grid,
+        baseline=space.baseline,
     )
+    added = {
+        "inner_product": inner_product,
+        "average": fft_grid.inverse(average),
+        "power": model.mixtures.power,
+        "templates": [template(form) for form in old.forms],
+        "extremes": np.c_[old.centres, old.centres],
+        "fingerprints": model.keys,
+        "difference": None,
+        "amplitude": float(space.target.row @ old.coupling),
+    }
+    return make("matched filter", **vars(old) | added)
 
 
 def decomposition(**items: Any) -> Any:
-    """Upgrade adaptive dVCA, which held its matched filters. `with_detections` completes it."""
-    old, mixtures = SimpleNamespace(**items), items["mixtures"]
+    """Return adaptive dVCA with its matched filters. `add_detections` completes it."""
+    old = SimpleNamespace(**items)
+    mixtures = old.mixtures
     noise = make(
         "noise model",
         whitener=mixtures.forward,
@@ -142,27 +153,31 @@ def decomposition(**items: Any) -> Any:
         information=source_information(products, old.circle.omega),
         residual=make("residual model", noise=noise, remainder=mixtures.rest, power=mixtures.power),
     )
-    views = {i: x for i, x in enumerate(old.views) if not hasattr(x, "space")}
+    readouts = {}
+    filters = {}
+    for index, view in enumerate(old.views):  # one for each component
+        if hasattr(view, "space"):
+            filters[index] = matched_filter(view, old, noise)
+        else:
+            added = {"snr": view.detector.snr, "log_odds": np.zeros(len(old.keys))}
+            readouts[index] = make("peak readout", **vars(view), **added)
     model = make(
         "decomposition",
         parameters=parameters,
         fingerprints=old.keys,
         sites=old.beliefs,
-        readouts={
-            i: make("peak readout", **vars(x), snr=x.detector.snr, log_odds=np.zeros(len(old.keys)))
-            for i, x in views.items()
-        },
+        readouts=readouts,
         interference=mixtures.away,
         convergence=old.convergence,
         log_evidence=[],
     )
-    filters = {i: matched_filter(x, old, noise) for i, x in enumerate(old.views) if i not in views}
     return make("filtered model", model=model, filters=filters)
 
 
-def with_detections(fit: Any, peaks: dict[str, Any], metadata: pd.DataFrame) -> None:
-    """Give dVCA's readouts the SNR and the fitted trials' log odds, which only the peaks held."""
-    names, readouts = list(fit.plan.targets), fit.adaptive.model.readouts
+def add_detections(fit: Any, peaks: dict[str, Any], metadata: pd.DataFrame) -> None:
+    """Copy the SNR and the fitted trials' log odds from the peaks into dVCA's readouts."""
+    names = list(fit.plan.targets)
+    readouts = fit.adaptive.model.readouts
     quality = metadata[[f"{name}_quality" for name in names]].to_numpy()
     clean = ~((quality == "artifact").any(axis=1) | (quality == "missing").all(axis=1))
     for index, readout in readouts.items():
@@ -176,20 +191,19 @@ def with_detections(fit: Any, peaks: dict[str, Any], metadata: pd.DataFrame) -> 
 REBUILT: dict[str, Callable[..., Any]] = {
     "decomposition": decomposition,
     "column": column,
-    "categories": lambda codes, categories, ordered: BUILDERS["categories"](
-        codes, categories, ordered
-    ),
+    "categories": lambda codes, categories, ordered: make_categories(codes, categories, ordered),
     "text": lambda text: text,
 }
 
 
 def upgrade(kind: str, items: dict[str, Any]) -> Any:
-    """Make the object of a record of format 1."""
-    if builder := REBUILT.get(kind) or BUILDERS.get(kind):
+    """Return the object that a record of format 1 stands for."""
+    builder = REBUILT.get(kind) or BUILDERS.get(kind)
+    if builder:
         return builder(**items)
     if kind in PARTS:
         return SimpleNamespace(**items)
     if kind == "pooled fit" and isinstance(items["fit"].adaptive, KINDS["filtered model"].cls):
-        with_detections(**items)
+        add_detections(**items)
     renamed = {new: items[old] for new, old in FIELDS.items() if old in items}
     return make(RENAMED.get(kind, kind), **renamed | items | ADDED.get(kind, {}))

@@ -21,6 +21,7 @@ from .._core.noise.background import (
     spatial_moments,
     worth,
 )
+from .._docs import fill_doc
 from .._files.records import restore, save
 from .._io.channels import indices, pick_names
 from .._io.recording import Recording, read, report_estimates
@@ -35,6 +36,7 @@ REMEDY = (
 )
 
 
+@fill_doc
 @dataclass(frozen=True, repr=False, eq=False)
 class NoiseCovariance:
     """The background activity, over channels and over time.
@@ -53,6 +55,12 @@ class NoiseCovariance:
         The sampling rate, in Hz.
     method : "autoregressive" | "sample"
         How the covariance over time is formed.
+
+    Examples
+    --------
+    %(example_noise_cov)s
+    >>> noise_cov.data.shape
+    (2, 2)
     """
 
     ch_names: list[str]
@@ -65,8 +73,9 @@ class NoiseCovariance:
     _segments: Array = field(repr=False)
     _events: Array = field(repr=False)  # the sample of each one's event, which tells it again
 
+    @fill_doc
     def temporal(self, ch_name: str, n_times: int) -> Array:
-        """Give one channel's covariance over time.
+        """Return one channel's covariance over time.
 
         Parameters
         ----------
@@ -80,6 +89,12 @@ class NoiseCovariance:
         -------
         covariance : ndarray, shape (n_times, n_times)
             In SI units squared.
+
+        Examples
+        --------
+        %(example_noise_cov)s
+        >>> noise_cov.temporal("Pz", 100).shape
+        (100, 100)
         """
         check_name(ch_name, self.ch_names, "channel")
         check_number(n_times, "n_times", whole=True)
@@ -90,15 +105,18 @@ class NoiseCovariance:
             return self.data[index, index] * background.sample_covariance(n_times)[0]
         return self.data[index, index] * background.given(n_times).covariance(n_times)[0]
 
+    @fill_doc
     def save(self, fname: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write it to an HDF5 file, for :func:`read_noise_cov`.
 
         Parameters
         ----------
-        fname : path-like
-            The file, by convention ending in ``-mst.h5``.
-        overwrite : bool
-            Whether to replace an existing file.
+        %(fname_overwrite)s
+
+        Examples
+        --------
+        %(example_noise_cov)s
+        >>> noise_cov.save("noise-mst.h5")
         """
         save(self, "noise_cov", fname, overwrite)
 
@@ -217,8 +235,7 @@ def compute_noise_cov(
 
     Parameters
     ----------
-    epochs : mne.Epochs
-        The trials. They are not changed.
+    %(epochs)s
     tmin, tmax : float | None
         The baseline, in seconds, both included. None is the start or end of the epoch.
     picks : str | list | slice | None
@@ -228,13 +245,18 @@ def compute_noise_cov(
         The plain sample covariance, which is the paper's, needs a baseline as long as the
         epochs it is used on. It serves the published variants; the adaptive ones always
         fit an autoregression to the same samples.
-    verbose : bool | str | int | None
-        MNE's log level.
+    %(verbose)s
 
     Returns
     -------
     noise_cov : NoiseCovariance
         The covariance over channels and over time.
+
+    Examples
+    --------
+    %(example_epochs)s
+    >>> noise_cov = mst.compute_noise_cov(epochs, tmax=0.0)
+    >>> trials = mst.dvca(epochs, noise_cov, components=[p3])
     """
     check_name(method, ["autoregressive", "sample"], "method")
     recording = read(epochs)
@@ -243,6 +265,7 @@ def compute_noise_cov(
     return estimate_noise(recording, names, recording.samples(tmin, tmax), method)
 
 
+@fill_doc
 def read_noise_cov(fname: str | PathLike[str]) -> NoiseCovariance:
     """Read a noise covariance that :meth:`NoiseCovariance.save` wrote.
 
@@ -255,6 +278,13 @@ def read_noise_cov(fname: str | PathLike[str]) -> NoiseCovariance:
     -------
     noise_cov : NoiseCovariance
         The covariance over channels and over time.
+
+    Examples
+    --------
+    %(example_noise_cov)s
+    >>> noise_cov.save("noise-mst.h5")
+    >>> sorted(mst.read_noise_cov("noise-mst.h5").ch_names)
+    ['Cz', 'Pz']
     """
     return restore("noise_cov", fname)
 

@@ -118,7 +118,7 @@ def describe_overlap(fits: list[Overlap | None]) -> str:
     scope = f" in {len(fitted)} of the recordings" if len(fitted) < len(fits) else ""
     text = (
         f" The responses to neighbouring events were first taken out of each trial{scope}. Their "
-        f"mean, {means}, came from least squares on all events at once (Smith and Kutas, 2015)"
+        f"mean, {means}, came from least squares on all events at once"
     )
     if any(fit.variation for fit in fitted):
         text += ", and each event's size and delay were then estimated around it"

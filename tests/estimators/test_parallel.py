@@ -73,3 +73,10 @@ def test_calls_that_overlap_leave_the_log_level_alone():
             release[index].set()
             calls[index].result()
         assert logger.level == logging.CRITICAL
+
+
+def test_a_warning_that_groups_share_is_given_once(epochs, truth):
+    with pytest.warns(RuntimeWarning) as caught:
+        mst.kalman_smoother(epochs, components=truth.components, by="condition", order="latency")
+    (message,) = (str(warning.message) for warning in caught)
+    assert message.startswith("Group 'a', Group 'b': Ordering by estimated latency is circular")

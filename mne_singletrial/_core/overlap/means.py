@@ -1,4 +1,4 @@
-"""The mean responses, by least squares on all events at once (Smith and Kutas, 2015).
+"""The mean responses, by least squares on all events at once.
 
 Trial ``i`` is ``y_i(t) = c_i + sum_e sum_k w_ek b_k(t - lag_ie) + noise``, where ``e`` runs over
 the events, ``b_k`` are the basic responses and ``w_ek`` their weights. The offset ``c_i`` is free,
