@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from mne.utils import logger
 
@@ -38,6 +39,10 @@ def trial_effects(
         values = contrast_values(outcome, used)
     else:
         values = outcome.values(used, orthonormal_basis(design))
+    if measure == "latency" and np.any(outcome.posterior.predicted):
+        # A design gives all trials of a condition one waveform. Its error moves their sharp values
+        # alike, so no scatter shows it, unless there are other subjects.
+        values = Values(plain=values.plain)
     regression = LeastSquares(design)
     with_shared = LeastSquares(design, outcome.shared_errors()[used])
     terms = [

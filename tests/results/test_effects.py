@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from planted_trials import bump, plant, quiet
 from scipy import stats
-from support import P3, allowing, assert_close, samples
+from support import P3, allowing, assert_close, recording, samples
 
 import mne_singletrial as mst
 from mne_singletrial._core.response.peaks import fractional_area
@@ -226,3 +226,13 @@ def test_noise_makes_no_group_effect_on_a_skewed_peak():
     means = study.metadata.groupby("subject")["P3_latency"].mean()
     assert stats.ttest_ind(means[1::2], means[::2]).pvalue < 0.01
     assert row["p"] > 0.05
+
+
+def test_a_design_does_not_make_the_latency_of_a_weak_peak_certain():
+    recording("erp_core/cohort/erpcore_N170_test.csv")
+    epochs = mst.datasets.load_erp_core_study("N170")[20]
+    epochs.filter(None, 30).apply_baseline().drop_bad({"eeg": 150e-6})
+    n170 = mst.Component("N170", 0.11, 0.2, polarity="neg", ch_name="PO8")
+    with allowing("rival peaks", "not told apart"):
+        model = mst.DVCA(components=n170, design="event_id").fit(epochs)
+        assert model.regress("N170", "latency", "event_id")["se"].item() > 0.01
