@@ -135,18 +135,17 @@ def effects():
             epochs, truth = scene(seed, snr=0.5, **{f"{key}_effect": size})
             model = mst.DVCA(components=truth.components).fit(epochs)
             is_b = epochs.events[:, 2] == 2
-            true, shrunk = (
-                np.diff(t[f"P3_{key}"].groupby(is_b).mean())[0]
-                for t in (truth.table, model.apply(epochs).metadata)
-            )
-            found.append([true, shrunk, model.regress("P3", key, {"b": is_b})["estimate"]["b"]])
+            designed = mst.dvca(epochs, components=truth.components, design="event_id")
+            tables = truth.table, model.apply(epochs).metadata, designed.metadata
+            gaps = [np.diff(t[f"P3_{key}"].groupby(is_b).mean())[0] for t in tables]
+            found.append([*gaps, model.regress("P3", key, {"b": is_b})["estimate"]["b"]])
             null += [
                 model.regress("P3", key, {"x": x})["p"]["x"]
                 for x in np.random.default_rng(seed).random((20, 150)) < 0.5
             ]
         means = dict(
             zip(
-                ["true", "from the metadata", "from regress"],
+                ["true", "in the metadata", "in the metadata, with a design", "from regress"],
                 factor * np.mean(found, axis=0),
                 strict=True,
             )

@@ -68,6 +68,24 @@ def growth():
     return pd.DataFrame(rows, ["time", "memory"]).T.rename_axis(["of", "method", "factor"]).round(1)
 
 
+def design_cost():
+    """Time and memory with a design over those without, for event codes that differ in their P3."""
+    epochs, truth = study()
+    wave = truth.signal.average().data * (epochs.times > 0.28)
+    rng, rows = np.random.default_rng(0), {}
+    for n_codes in 4, 40:
+        codes, coded = rng.permutation(len(epochs)) % n_codes, epochs.copy()
+        coded.get_data(copy=False)[:] += np.linspace(-0.5, 0.5, n_codes)[codes, None, None] * wave
+        coded.metadata = pd.DataFrame({"code": codes.astype(str)})
+        for label in "subspace", "dVCA":
+            plain = cost(FUNCTIONS[label], coded, truth)
+            rows[label, n_codes] = (
+                cost(partial(FUNCTIONS[label], design="code"), coded, truth) / plain
+            )
+    table = pd.DataFrame(rows, ["time", "memory"]).T.rename_axis(["method", "event codes"])
+    return table.sort_index().round(1)
+
+
 def statsmodels_smoother(data, basis, state_noise):
     """Smooth each channel's (n_trials, n_values) from a diffuse start."""
     eye, states = np.eye(len(basis)), []
@@ -114,4 +132,4 @@ def kalman():
     return pd.DataFrame(rows).T
 
 
-TABLES = {"passes": passes, "growth": growth, "kalman": kalman}
+TABLES = {"passes": passes, "growth": growth, "design_cost": design_cost, "kalman": kalman}

@@ -65,7 +65,7 @@ def window_means(name):
 
 def findings():
     """Each effect with its t over subjects, and for amplitudes the mean z in one subject."""
-    rows = {}
+    rows, leads = {}, {}
     for name, (peak, keys, (tmin, tmax)) in STUDIES.items():
         sign, (sizes, scores) = 1 if peak.polarity == "pos" else -1, window_means(name)
         rows[f"{name} size (µV)", "window mean"] = (
@@ -75,12 +75,15 @@ def findings():
         )
         contrast = replace(peak, tmin=tmin, tmax=tmax, contrast=keys)
         cases = {
-            "peak": (peak, True),
-            "contrast": (contrast, True),
-            "contrast, pool=False": (contrast, False),
+            "peak": (peak, None, True),
+            "peak, with a design": (peak, "condition", True),
+            "contrast": (contrast, None, True),
+            "contrast, pool=False": (contrast, None, False),
         }
-        for label, (component, pool) in cases.items():
-            study = mst.Study(mst.DVCA(components=component), pool=pool).fit(subjects(name))
+        for label, (component, design, pool) in cases.items():
+            study = mst.Study(mst.DVCA(components=component, design=design), pool=pool).fit(
+                subjects(name)
+            )
             formula = f"I(condition == '{keys[0]}')"
             group, *each = (
                 x.regress("X", "amplitude", formula).iloc[0]
@@ -92,8 +95,8 @@ def findings():
                 group["estimate"] / group["se"],
                 score,
             )
-            if (name, label) == ("N170", "peak"):
-                lead = 1e3 * study.regress("X", "latency", formula).iloc[0]
+            if name == "N170" and component is peak:
+                leads[label] = 1e3 * study.regress("X", "latency", formula).iloc[0]
     gaps = []
     for epochs in subjects("N170").values():
         averages = [epochs[key].average().data for key in ("car", "face")]
@@ -106,11 +109,9 @@ def findings():
         np.mean(gaps) / stats.sem(gaps),
         np.nan,
     )
-    rows["N170 latency (ms)", "dVCA, peak"] = (
-        lead["estimate"],
-        lead["estimate"] / lead["se"],
-        np.nan,
-    )
+    for label, lead in leads.items():
+        t = lead["estimate"] / lead["se"]
+        rows["N170 latency (ms)", f"dVCA, {label}"] = lead["estimate"], t, np.nan
     table = pd.DataFrame(rows, ["effect", "t over subjects", "z in a subject"]).T
     return table.assign(**{"t over subjects": table["t over subjects"].abs()}).round(1)
 
