@@ -23,7 +23,7 @@ from .._results.effects import trial_effects
 from .._results.methods import describe_design, describe_fits
 from .._results.neighbours import describe_overlap
 from .._results.prediction import predict
-from .._results.summary import report_rival_peaks, stacked, summary_table
+from .._results.summary import report_rival_peaks, stacked, summary_table, with_design
 from .._results.writing import subtract, write
 from .fitter import Fitter
 from .groups import Groups
@@ -220,8 +220,8 @@ class Estimator(Fitter):
         """
         if self.groups_:
             summaries = {label: model.summary() for label, model in self.groups_.items()}
-            return stacked(summaries, self.by)
-        return summary_table(self._results())
+            return with_design(stacked(summaries, self.by), self.design)
+        return with_design(summary_table(self._results()), self.design)
 
     @reporting
     def regress(

@@ -38,11 +38,12 @@ def dvca(
 
     Differentially variable component analysis (dVCA) takes a response to be a sum of sources, each
     with its own latency and amplitude in each trial. It is the most accurate of the four methods
-    for latencies, so start with it. Pass Epochs that have a baseline, name the peaks
-    in ``components``, and name the conditions in ``design``.
+    for latencies, so start with it. Pass Epochs that have a baseline, name the peaks in
+    ``components``, and name the conditions in ``design``.
 
-    The noisier a trial is, the more its values are drawn toward the mean ("shrunk"). They therefore
-    understate effects: to test conditions or behaviour, use :meth:`DVCA.regress`.
+    The noisier a trial is, the more its values are drawn toward the mean ("shrunk"), or with
+    ``design`` toward the mean of its condition. So do not test conditions or behaviour on the
+    latency and amplitude columns: use :meth:`DVCA.regress`.
 
     Parameters
     ----------
@@ -124,8 +125,8 @@ def subspace_regularization(
     """Estimate each channel's single trials by subspace regularization.
 
     Each trial is drawn toward the mean, except along the changes of amplitude, latency and width
-    that the trials show above the noise. The estimates therefore understate effects: to test
-    conditions or behaviour, use :meth:`SubspaceRegularization.regress`.
+    that the trials show above the noise. So do not test conditions or behaviour on the latency and
+    amplitude columns: use :meth:`SubspaceRegularization.regress`.
 
     Parameters
     ----------

@@ -19,7 +19,7 @@ from .._results.neighbours import describe_overlap
 from .._results.record import Results
 from .._results.study import StudyResults, report_references
 from .._results.subjects import study_effects
-from .._results.summary import report_rival_peaks, stacked
+from .._results.summary import report_rival_peaks, stacked, with_design
 from .._results.waveforms import study_waveforms
 from .._results.writing import merged, with_events
 from .cohort import Cohort, Subject, read_subjects
@@ -201,7 +201,8 @@ class Study:
         >>> list(study.summary().index)
         [('s0', 'P3'), ('s1', 'P3'), ('s2', 'P3')]
         """
-        return stacked({label: x.summary() for label, x in self.models_.items()}, "subject")
+        summaries = {label: model.summary() for label, model in self.models_.items()}
+        return with_design(stacked(summaries, "subject"), self.estimator.design)
 
     @fill_doc
     def methods_text(self) -> str:

@@ -55,7 +55,13 @@ class Summary(pd.DataFrame):
             }
             for _, row in self.iterrows()
         ]
-        return pd.DataFrame(rows, self.index)
+        words = pd.DataFrame(rows, self.index)
+        if "design" in self.attrs:
+            words["design"] = (
+                "spreads, reliabilities and the verdict are about what "
+                f"{self.attrs['design']!r} leaves unexplained"
+            )
+        return words
 
     def __repr__(self) -> str:
         if list(self) != COLUMNS:
@@ -68,6 +74,13 @@ class Summary(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         return (self._in_words() if list(self) == COLUMNS else self).to_html()
+
+
+def with_design(summary: Summary, design: object) -> Summary:
+    """Note the option ``design``, if it is set, so that the report says what its spreads mean."""
+    if design is not None:
+        summary.attrs["design"] = design
+    return summary
 
 
 def stacked(summaries: Mapping[Any, pd.DataFrame], name: Any) -> Summary:
