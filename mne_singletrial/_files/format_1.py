@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.dvca.model import overlap, source_information
+from .._core.dvca.likelihood import overlap, source_information
 from .format_2 import make
 from .schema import KINDS
 from .values import BUILDERS, checked, make_categories

@@ -262,8 +262,8 @@ KINDS = {
     ),
     "sources": Kind(
         "Its parameters",
-        "_core.dvca.readout.Parameters",
-        "fft_grid=fft spectra=sources clocks prior information residual baseline modulation",
+        "_core.dvca.parameters.Parameters",
+        "fft_grid=fft spectra clocks prior information residual baseline modulation",
     ),
     "modulation": Kind(
         "The waves that a design adds to the sources",
@@ -277,11 +277,11 @@ KINDS = {
     ),
     "sites": Kind(
         "The fitted trials' Gaussian factors",
-        "_core.dvca.model.Sites",
+        "_core.dvca.posterior.Sites",
         "precision shift excess_variance phases power",
     ),
     "residual model": Kind(
-        "What the sources leave", "_core.dvca.model.Residual", "noise remainder power effects"
+        "What the sources leave", "_core.dvca.residual.Residual", "noise remainder power effects"
     ),
     "peak readout": Kind(
         "The sources at a component's channel",

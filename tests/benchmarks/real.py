@@ -174,15 +174,15 @@ def ablations():
     """DVCA's latency errors without each part of its model, relative to those with it."""
     parts = {
         "nothing": ("adaptive.EARLY", 6),
-        "unnamed sources": ("initialize.MAX_UNNAMED", 0),
+        "unnamed sources": ("search.MAX_UNNAMED", 0),
         "free waveshapes": ("initialize.FLEXIBILITY", 1e-3),
         "atoms": ("m_step.add_atoms", lambda sources, statistics: sources),
         "correlations of Eq. 3": ("model.WARP", 1e-3),
         "jitter that grows with latency": ("model.JITTER", 1e3),
         "overdispersion": ("em.overdispersion", lambda prior, *others: prior.overdispersion),
         "shorter E steps": ("em.PATIENCE", 1000),
-        "details": ("adaptive.with_details", lambda sources, *others: sources.spectra),
-        "wider source errors": ("readout.chance", lambda count: 1),
+        "details": ("adaptive.with_details", lambda solution, *others: solution.sources.spectra),
+        "wider source errors": ("fit_readout.chance", lambda count: 1),
     }
     scenes, errors, held = list(draws(3)), {}, {}
     for label, (name, value) in parts.items():

@@ -6,9 +6,9 @@ from support import assert_close
 from test_inference import FFT, GRID, NOISE, SOURCES, make_prior
 
 from mne_singletrial._core.design import fit_effects, least_squares
-from mne_singletrial._core.dvca.e_step import Expectations, Scores
-from mne_singletrial._core.dvca.model import Observations, Sites
+from mne_singletrial._core.dvca.likelihood import Observations, Scores
 from mne_singletrial._core.dvca.modulation import TrialSources
+from mne_singletrial._core.dvca.posterior import Expectations, Sites
 from mne_singletrial._core.dvca.prior_step import update_prior
 
 
@@ -51,10 +51,10 @@ def test_effects_on_delays_and_gains_reach_the_dense_optimum():
     )
     for _ in range(60):
         means, covariances = sites.joint(prior.of_trials(design))
-        found = Expectations(
+        expectations = Expectations(
             sites=sites, means=means, covariances=covariances, products=none, moments=none
         )
-        prior = update_prior(prior, expected, found, design, np.arange(2))
+        prior = update_prior(prior, expected, expectations, design, np.arange(2))
 
     # Generalised least squares on all trials at once, under the learned priors.
     regressors = np.kron(design, np.eye(2))
@@ -70,7 +70,7 @@ def test_modulated_scores_are_those_of_each_trials_own_sources():
     rng, n_trials = np.random.default_rng(0), 4
     spectra = np.stack([SOURCES, 0.5 * SOURCES[:, ::-1], 1j * SOURCES[..., ::-1]], axis=1)
     loadings = np.column_stack([np.ones(n_trials), rng.normal(size=(n_trials, 2))])
-    seen = Observations(
+    observations = Observations(
         data=FFT.solve(NOISE, rng.normal(size=(2, n_trials, GRID.size))),
         precision=FFT.precision(NOISE),
         weights=rng.uniform(0.5, 1, n_trials),
@@ -79,11 +79,11 @@ def test_modulated_scores_are_those_of_each_trials_own_sources():
     )
     phases, clocks = FFT.phases(rng.normal(0, 0.02, (2, n_trials))), np.zeros(2, int)
     sources = TrialSources(spectra, loadings)
-    match, energy = sources.scores(seen, FFT, clocks).alone(1, phases)
+    match, energy = sources.scores(observations, FFT, clocks).alone(1, phases)
     signal = FFT.superpose(*sources.flattened(phases))
     for trial, weights in enumerate(loadings):
         own = np.einsum("fjkc,j->fkc", spectra, weights)
-        slow_match, slow_energy = Scores.of(seen, FFT, own, clocks).alone(1, phases)
+        slow_match, slow_energy = Scores.of(observations, FFT, own, clocks).alone(1, phases)
         assert_close(match[:, trial], slow_match[:, trial])
         assert_close(energy[trial], slow_energy[trial])
         assert_close(signal[:, trial], FFT.superpose(own, phases)[:, trial])

@@ -6,10 +6,12 @@ from scipy import linalg, special
 from support import assert_close
 
 from mne_singletrial._core.bases import Grid, gaussians
-from mne_singletrial._core.dvca.e_step import Expectations, Scores, e_step
+from mne_singletrial._core.dvca.e_step import e_step
 from mne_singletrial._core.dvca.initialize import initial_sources
+from mne_singletrial._core.dvca.likelihood import Scores, overlap
 from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps
-from mne_singletrial._core.dvca.model import Prior, Sites, overlap
+from mne_singletrial._core.dvca.model import Prior
+from mne_singletrial._core.dvca.posterior import Expectations, Sites
 from mne_singletrial._core.dvca.prior_step import update_prior
 from mne_singletrial._core.fourier import FFTGrid
 from mne_singletrial._core.noise.autoregression import Noise
@@ -90,9 +92,9 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
     def infer(data):
         events, precision = np.ones((len(FFT.omega), 2, 60)), FFT.precision(NOISE)
         sites = Sites.empty(prior, FFT, events)
-        found = Expectations.of(sites, *sites.joint(prior), np.ones(60), FFT.omega)
+        expectations = Expectations.of(sites, *sites.joint(prior), np.ones(60), FFT.omega)
         for _ in range(8):
-            expected = SOURCES.mT @ found.sites.phases
+            expected = SOURCES.mT @ expectations.sites.phases
             weighted = weigh(data - FFT.inverse(expected)) + expected * precision[..., None]
             scores = Scores(
                 fft=FFT,
@@ -101,14 +103,19 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
                 weights=np.ones(60),
                 events=events,
             )
-            found, log_evidence = e_step(found, prior, scores, 1)
-        return found, log_evidence, overdispersion(prior, scores, found, np.zeros(2)), weighted
+            expectations, log_evidence = e_step(expectations, prior, scores, 1)
+        return (
+            expectations,
+            log_evidence,
+            overdispersion(prior, scores, expectations, np.zeros(2)),
+            weighted,
+        )
 
-    found, log_evidence, excess, weighted = infer(data)
-    seen = np.diagonal(found.covariances, 0, 1, 2)
-    assert np.sqrt(np.mean((found.means[:, ::2] - delays) ** 2 / variances)) < 0.15
-    assert_close(found.means[:, 1::2], gains, 0.05)
-    assert_close(seen[:, ::2].mean(axis=0) / variances.mean(axis=0), np.ones(2), 0.15)
+    expectations, log_evidence, excess, weighted = infer(data)
+    inferred = np.diagonal(expectations.covariances, 0, 1, 2)
+    assert np.sqrt(np.mean((expectations.means[:, ::2] - delays) ** 2 / variances)) < 0.15
+    assert_close(expectations.means[:, 1::2], gains, 0.05)
+    assert_close(inferred[:, ::2].mean(axis=0) / variances.mean(axis=0), np.ones(2), 0.15)
     # The evidence is that of the trials with their padding, on which the precision is circulant.
     weights = FFT.precision(NOISE)
     padded = np.fft.irfft(
@@ -126,22 +133,22 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
 def test_the_prior_reaches_its_optimum():
     rng, true = np.random.default_rng(0), np.array([[4e-4, 0.003], [0.003, 0.09]])
     noise, none = np.array([9e-4, 0.1]), np.zeros(0)
-    seen = rng.multivariate_normal([0, 1], true + np.diag(noise), 20_000)
+    observed = rng.multivariate_normal([0, 1], true + np.diag(noise), 20_000)
     prior = expected = make_prior(np.diag([1e-3, 0.2]))
     sites = Sites(
         precision=np.tile(1 / noise, (20_000, 1)),
-        shift=seen / noise,
+        shift=observed / noise,
         excess_variance=none,
         phases=none,
         power=none,
     )
     for _ in range(25):
         means, covariances = sites.joint(prior)
-        found = Expectations(
+        expectations = Expectations(
             sites=sites, means=means, covariances=covariances, products=none, moments=none
         )
-        prior = update_prior(prior, expected, found, np.zeros((20_000, 0)), np.zeros(0, int))
-    assert_close(prior.covariance / (np.cov(seen.T) - np.diag(noise)), np.ones((2, 2)), 0.05)
+        prior = update_prior(prior, expected, expectations, np.zeros((20_000, 0)), np.zeros(0, int))
+    assert_close(prior.covariance / (np.cov(observed.T) - np.diag(noise)), np.ones((2, 2)), 0.05)
 
 
 def test_leverage_is_what_a_trial_adds_to_its_own_match():

@@ -1,4 +1,4 @@
-"""The M step: the sources, the prior and the residual model, given the trials' posteriors."""
+"""The M step of the sources, and of the overdispersion. `prior_step` has that of the prior."""
 
 from dataclasses import dataclass, replace
 
@@ -6,22 +6,16 @@ import numpy as np
 from scipy import linalg
 
 from .. import Array
-from ..bases import window_mask
-from ..design import fit_effects, residualize, without_errors
-from ..fourier import FFTGrid
-from ..linear.directions import own_directions
-from ..linear.prior import Subspace, add_own_shapes, learn
-from ..linear.probe import Unshrinking
-from ..noise.background import deviations, mix
-from ..noise.whitening import NoiseModel
-from ..problem import Problem
+from ..bases import Grid
 from ..response.atoms import NO_ATOMS, Atoms, MapPosterior, initial_variances
-from ..response.smoothing import denoise, unshrink
-from .e_step import Expectations, Scores
-from .model import Observations, Prior, Residual, Sources
+from .likelihood import Observations, Scores
+from .model import DELAYS, GAINS, Prior, Sources
+from .posterior import Expectations
 
-CARRIES = 4  # widths, within which a source carries atoms along
-SCALES = 5  # the factor by which they may be narrower or wider than it
+ATOM_REACH = 4  # widths, within which a source carries atoms along; its Gaussian ends there
+ATOM_SCALES = 5  # the factor by which atoms may be narrower or wider than their source
+WIDEST_ATOM = 1 / 4  # of the epoch; a wider one could not be told from a drift
+ATOM_SHARE = 1 / 2  # of the variance that an atom shows alone, since its neighbours overlap it
 FADED = 0.03  # the share of an atom's prior that the data must determine, over all channels
 
 
@@ -29,187 +23,174 @@ FADED = 0.03  # the share of an atom's prior that the data must determine, over 
 class Statistics:
     """The expected sufficient statistics of the sources (Eq. 13)."""
 
-    sums: Array  # (n_freqs, n_sources, n_whitened), of the trials with each source's phases undone
-    moments: Array  # (n_freqs, n_sources, n_sources), of the phases
-    products: Array  # like moments, of the expected phases
+    sums: Array  # (n_freqs, n_sources, n_whitened), *B*: the trials, aligned to each source
+    moments: Array  # (n_freqs, n_sources, n_sources), *M*: the second moments of the phases
+    products: Array  # like moments, but of the expected phases, which aligned the sums
     precision: Array  # (n_freqs, n_whitened), of the noise
 
     @classmethod
-    def of(cls, seen: Observations, found: Expectations) -> "Statistics":
-        """Sum over the trials."""
-        sums = found.sites.phases.conj() * seen.weights @ seen.data.mT
+    def of(cls, observations: Observations, expectations: Expectations) -> "Statistics":
+        """Sum over the weighted trials."""
+        sums = expectations.sites.phases.conj() * observations.weights @ observations.data.mT
         return cls(
-            sums=sums, moments=found.moments, products=found.products, precision=seen.precision
+            sums=sums,
+            moments=expectations.moments,
+            products=expectations.products,
+            precision=observations.precision,
         )
+
+    def unexplained(self, spectra: Array) -> Array:
+        """Return the part of `sums` that sources with these ``spectra`` leave, in its shape."""
+        return self.sums - self.moments @ spectra * self.precision[:, None]
 
 
 def update_maps(sources: Sources, statistics: Statistics) -> Sources:
-    """Solve for every function's map (Eq. 14; Knuth's Eq. 16)."""
-    functions, n, moments = sources.functions, len(sources.shapes), statistics.moments
-    products = (functions.conj() @ moments @ functions.swapaxes(1, 2)).real
-    products[:, :n, :n] += (moments * sources.spectral_covariance).real
-    target = np.tensordot(statistics.sums, functions.conj(), ([0, 1], [0, 2])).real
-    normal, maps = np.tensordot(statistics.precision.T, products, 1), sources.maps
-    return replace(sources, maps=MapPosterior.solve(normal, target, maps.variances, maps.levels))
+    """Solve for every function's map, given the waveshapes (Eq. 14; Knuth's Eq. 16)."""
+    functions = sources.functions
+    waveshapes = slice(sources.n_sources)
+    products = (functions.conj() @ statistics.moments @ functions.mT).real
+    products[:, waveshapes, waveshapes] += (statistics.moments * sources.spectral_covariance).real
+
+    # Each whitened channel has its own normal equations.
+    normal_matrix = np.tensordot(statistics.precision.T, products, 1)
+    right_side = np.tensordot(statistics.sums, functions.conj(), ([0, 1], [0, 2])).real
+    maps = sources.maps
+    maps = MapPosterior.solve(normal_matrix, right_side, maps.variances, maps.levels)
+    return replace(sources, maps=maps)
 
 
 def update_shapes(sources: Sources, statistics: Statistics) -> Sources:
-    """Solve for the waveshapes, all at once (Eq. 14; Knuth's Eq. 12)."""
-    basis, maps, n, moments = sources.basis, sources.maps, len(sources.shapes), statistics.moments
-    second = maps.covariance[:, :n] + maps.mean[:, :n, None] * maps.mean[:, None]
-    second = np.tensordot(statistics.precision, second, 1)
-    left = np.vecdot(maps.mean[:, :n].T, statistics.sums)
-    left -= (second @ sources.functions * moments).sum(axis=2)
-    slope = np.einsum("fki,fk->ki", basis[..., 1:].conj(), left).real - sources.shapes[:, 1:]
-    pairs = (second[..., :n] * moments).transpose(1, 2, 0)[:, :, None]
-    weighted = basis.conj().transpose(1, 2, 0)[:, None] * pairs
-    normal = (weighted @ basis.swapaxes(0, 1)).real.swapaxes(1, 2)[:, 1:, :, 1:]
-    covariance = np.linalg.inv(normal.reshape(slope.size, -1) + np.eye(slope.size))
-    step = np.pad((covariance @ slope.ravel()).reshape(n, -1), ((0, 0), (1, 0)))
-    covariance = np.pad(covariance.reshape(normal.shape), 2 * ((0, 0), (1, 0)))
-    return replace(sources, shapes=sources.shapes + step, shape_covariance=covariance)
+    """Solve for all waveshapes at once, given the maps (as in Eq. 14; Knuth's Eq. 12).
+
+    The weight of each Gaussian stays 1, and those of its departures have a standard normal prior.
+    The log posterior is quadratic in them, so one Newton step reaches its maximum.
+    """
+    maps = sources.maps
+    waveshapes = slice(sources.n_sources)
+    departures = sources.basis[..., 1:]  # (n_freqs, n_sources, n_departures)
+
+    # The maps' expected inner products, (n_freqs, n_sources, n_functions).
+    mean_products = maps.mean[:, waveshapes, None] * maps.mean[:, None]
+    map_moments = maps.covariance[:, waveshapes] + mean_products
+    map_moments = np.tensordot(statistics.precision, map_moments, 1)
+
+    # What the sources leave along each waveshape's map, (n_freqs, n_sources).
+    residuals = np.vecdot(maps.mean[:, waveshapes].T, statistics.sums)
+    residuals -= (map_moments @ sources.functions * statistics.moments).sum(axis=2)
+    gradient = np.einsum("fki,fk->ki", departures.conj(), residuals).real - sources.shapes[:, 1:]
+
+    # information[k, i, l, j] sums conj(departure[k, i]) * weight[k, l] * departure[l, j].
+    pair_weights = np.moveaxis(map_moments[..., waveshapes] * statistics.moments, 0, -1)
+    weighted = np.moveaxis(departures.conj(), 0, -1)[:, None] * pair_weights[:, :, None]
+    information = (weighted @ departures.swapaxes(0, 1)).real.swapaxes(1, 2)
+
+    covariance = np.linalg.inv(information.reshape(gradient.size, -1) + np.eye(gradient.size))
+    shapes = sources.shapes.copy()
+    shapes[:, 1:] += (covariance @ gradient.ravel()).reshape(gradient.shape)
+    shape_covariance = np.zeros_like(sources.shape_covariance)
+    shape_covariance[:, 1:, :, 1:] = covariance.reshape(information.shape)
+    return replace(sources, shapes=shapes, shape_covariance=shape_covariance)
 
 
 def update_relevance(sources: Sources) -> Sources:
-    """Learn the prior of the maps, and drop the atoms that have faded."""
-    maps, n = sources.maps, len(sources.shapes)
-    variances, levels = maps.relearn(linalg.block_diag(np.eye(n), sources.atoms.neighbours))
-    keep = maps.determined.sum(axis=0) * variances / maps.variances > FADED * len(levels)
-    keep[:n] = True
+    """Learn the prior variances of the maps (Eq. 4), and drop the atoms that have faded."""
+    maps = sources.maps
+    n_sources = sources.n_sources
+    neighbours = linalg.block_diag(np.eye(n_sources), sources.atoms.neighbours)
+    variances, levels = maps.relearn(neighbours)
+
+    determined = maps.determined.sum(axis=0) * variances / maps.variances  # under the new prior
+    keep = determined > FADED * len(levels)
+    keep[:n_sources] = True
     covariance = maps.covariance[:, keep][..., keep]
-    maps = MapPosterior(maps.mean[:, keep], covariance, variances[keep], levels)
-    return replace(sources, atoms=sources.atoms[keep[n:]], owners=sources.owners[keep], maps=maps)
+    return replace(
+        sources,
+        atoms=sources.atoms[keep[n_sources:]],
+        owners=sources.owners[keep],
+        maps=MapPosterior(maps.mean[:, keep], covariance, variances[keep], levels),
+    )
+
+
+def candidate_atoms(places: Atoms, source: int, grid: Grid) -> Atoms:
+    """Return the atoms around a ``source`` that are nearer to it than to the other ``places``."""
+    centre = places.centres[source]
+    width = places.widths[source]
+    clock = places.clocks[source]
+    span = centre + ATOM_REACH * width * np.array([-1, 1])
+    tmin, tmax = np.clip(span, grid.times[0], grid.times[-1])
+    widest = min(ATOM_SCALES * width, WIDEST_ATOM * np.ptp(grid.times))
+    atoms = Atoms.lattice(grid, tmin, tmax, width / ATOM_SCALES, widest)
+    atoms = replace(atoms, clocks=np.full(len(atoms), clock))
+
+    # A source reaches an atom as a wave of both their widths would. Shapes: (n_atoms, n_sources).
+    joint_widths = np.hypot(places.widths, atoms.widths[:, None])
+    distances = abs(atoms.centres[:, None] - places.centres) / joint_widths
+    can_carry = (places.clocks == clock) & (atoms.widths[:, None] >= places.widths / ATOM_SCALES)
+    nearest = np.where(can_carry, distances, np.inf).argmin(axis=1)
+    return atoms[nearest == source]
 
 
 def add_atoms(sources: Sources, statistics: Statistics) -> Sources:
-    """Take up the atoms that show in what the waveshapes leave. `update_maps` must follow."""
-    fft, places, precision = sources.fft, sources.places, statistics.precision
-    times, atoms, owners = fft.grid.times, NO_ATOMS, list(range(len(places)))
-    left = statistics.sums - statistics.moments @ sources.spectra * precision[:, None]
+    """Add the atoms that show in what the waveshapes leave. `update_maps` must follow."""
+    unexplained = statistics.unexplained(sources.spectra)
+    atoms = NO_ATOMS
+    owners = list(range(sources.n_sources))
     variances = [sources.maps.variances]
-    for index, (centre, width, clock) in enumerate(zip(*vars(places).values(), strict=True)):
-        start, stop = np.clip(centre + CARRIES * width * np.array([-1, 1]), *times[[0, -1]])
-        widest = min(SCALES * width, np.ptp(times) / 4)
-        near = Atoms.lattice(fft.grid, start, stop, width / SCALES, widest)
-        # A source reaches an atom as a wave of both their widths would.
-        lengths = np.hypot(places.widths, near.widths[:, None])
-        distance = abs(near.centres[:, None] - places.centres) / lengths
-        able = (places.clocks == clock) & (near.widths[:, None] >= places.widths / SCALES)
-        own = replace(near, clocks=near.clocks + clock)
-        own = own[np.where(able, distance, np.inf).argmin(axis=1) == index]
-        count = statistics.moments[:, index, index, None].real
-        functions = fft.gaussians(own.centres, own.widths)
-        found = initial_variances(functions, own.neighbours, count * precision, left[:, index])
-        atoms, owners = atoms + own[found > 0], owners + [index] * int(np.sum(found > 0))
-        variances.append(found[found > 0] / 2)
+    for source in range(sources.n_sources):
+        candidates = candidate_atoms(sources.places, source, sources.fft.grid)
+        spectra = sources.fft.gaussians(candidates.centres, candidates.widths)
+        precision = statistics.moments[:, source, source, None].real * statistics.precision
+        guesses = initial_variances(
+            spectra, candidates.neighbours, precision, unexplained[:, source]
+        )
+        above_noise = guesses > 0
+        atoms = atoms + candidates[above_noise]
+        owners += [source] * int(above_noise.sum())
+        variances.append(ATOM_SHARE * guesses[above_noise])
     maps = replace(sources.maps, variances=np.concatenate(variances))
     return replace(sources, atoms=atoms, owners=np.array(owners), maps=maps)
 
 
-def update_sources(sources: Sources, statistics: Statistics, step: int) -> Sources:
-    """Update the maps, then the waveshapes. Those have the first claim, so atoms join at step 1."""
-    if step:
-        sources = add_atoms(sources, statistics) if step == 1 else update_relevance(sources)
-    return update_shapes(update_maps(sources, statistics), statistics)
+def update_sources(sources: Sources, statistics: Statistics, iteration: int) -> Sources:
+    """Update the maps, and then the waveshapes.
 
-
-def overdispersion(prior: Prior, scores: Scores, found: Expectations, clocks: Array) -> Array:
-    """Give the real variance of the filter that reads each delay, over its model's (Eq. 16).
-
-    The filter is applied to the residuals at all times, with the posterior's errors added back.
+    The waveshapes have the first claim on the response, so atoms join only after iteration 0.
     """
-    fft, products, phases = scores.fft, scores.overlap, found.sites.phases
-    delays, gains = prior.covariance[::2, ::2], prior.covariance[::2, 1::2]
-    filters = (gains - 1j * fft.omega[..., None] * delays) * phases.mean(axis=2)[:, None]
+    if iteration == 1:
+        sources = add_atoms(sources, statistics)
+    elif iteration > 1:
+        sources = update_relevance(sources)
+    sources = update_maps(sources, statistics)
+    return update_shapes(sources, statistics)
+
+
+def overdispersion(
+    prior: Prior, scores: Scores, expectations: Expectations, clocks: Array
+) -> Array:
+    """Return the real variance of the filter that reads each delay, over its modelled variance.
+
+    This is *kappa* of Eq. 16, shape (n_sources,). The filter is applied to the residuals at all
+    times, with the posterior's errors added back.
+    """
+    fft = scores.fft
+    phases = expectations.sites.phases
+
+    # Row k is how the phases of all sources change, under the prior, with the delay of source k.
+    with_gains = prior.covariance[DELAYS, GAINS]
+    with_delays = prior.covariance[DELAYS, DELAYS]
+    filters = (with_gains - 1j * fft.omega[..., None] * with_delays) * phases.mean(axis=2)[:, None]
     filters *= clocks == clocks[:, None]
-    left = scores.match - products @ phases
-    seen = left * scores.weights @ left.conj().mT
-    seen += products @ (found.moments - found.products).conj() @ products
-    real, modelled = (
-        np.sum(filters.conj() @ x * filters, axis=(0, 2)).real for x in (seen, products)
-    )
-    count = 2 * fft.grid.size / fft.size * abs(scores.events[0]).sum(axis=1)
-    return np.maximum(real / (count * modelled + 1e-300), 1)
 
+    def filtered_variance(covariance: Array) -> Array:
+        return np.sum(filters.conj() @ covariance * filters, axis=(0, 2)).real
 
-def fit_residual(
-    problem: Problem,
-    fft: FFTGrid,
-    basis: Array,
-    interference: Array,
-    residuals: Array,
-    posterior_sd: Array | None,
-) -> tuple[Residual, Observations]:
-    """Model the channels' ``residuals`` around their plain average, and weigh them.
+    residuals = scores.match - scores.overlap @ phases
+    phase_errors = (expectations.moments - expectations.products).conj()
+    scatter = residuals * scores.weights @ residuals.conj().mT
+    scatter += scores.overlap @ phase_errors @ scores.overlap
 
-    ``posterior_sd`` (n_channels, n_sources, n_times) holds the errors of the subtracted sources.
-    Without it none is subtracted yet, so the average is in their place, and there are no own
-    shapes to look for.
-    """
-    background, average = problem.background, residuals.mean(axis=1)
-    design, centred = problem.trials.design, deviations(residuals)
-    noise, white = NoiseModel.fit(
-        background, basis, residualize(centred, design), interference, posterior_sd
-    )
-    none, mean = white[:, :0].copy(), noise.whitener @ average
-    remainder = Subspace(mean, np.zeros(0), noise.temporal, none, none, none[..., 0])
-    if posterior_sd is not None:
-        mask = window_mask(problem.grid.times, problem.windows).sum(axis=0)
-        errors = mix(noise.whitener, posterior_sd)
-        given = background.mix(noise.whitener)
-        remainder = add_own_shapes(remainder, white, given, mask, errors, noise.temporal)
-    power, unbiased = remainder.coordinates(white)[1], white.shape[1] / (white.shape[1] - 1)
-    residual = Residual(
-        noise=replace(noise, temporal=remainder.noise),
-        remainder=remainder,
-        power=min(power.mean(), white.shape[2] - 1) if background.refine else None,
-    )
-    if design.size:  # the sources are to see what the design explains
-        white = mix(noise.whitener, centred)
-    white /= np.sqrt(unbiased)
-    if posterior_sd is not None:
-        white += mean[:, None]
-    weights = residual.weights(power / unbiased)[:, 0]
-    return residual, Observations.of(fft, remainder.noise, white, weights, problem.trials)
-
-
-def update_remainder(
-    residual: Residual,
-    problem: Problem,
-    fft: FFTGrid,
-    spectra: Array,
-    phases: Array,
-    unshrinking: Unshrinking,
-) -> Residual:
-    """Fit the remainder to what the finished sources leave.
-
-    Its mean and a design's effects are what stands out there, and at a measured channel all of it.
-    """
-    data, design = problem.trials.data, problem.trials.design
-    noise, remainder = residual.noise, residual.remainder
-    n_channels, n_trials, _ = data.shape
-    channel_noise = noise.at(np.eye(n_channels))
-    sources = noise.colourer @ fft.inverse((phases.mean(axis=2)[:, None] @ spectra)[:, 0])
-    average = data.mean(axis=1) - sources
-    denoised = denoise(average, channel_noise, n_trials, detailed=True, pooled=True)
-    mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.mean_widths).mean
-
-    effects = None
-    if design.size:
-        left = data - fft.superpose(spectra @ noise.colourer.T, phases)
-        effects = fit_effects(left, design, problem.terms, channel_noise, pooled=True)
-        effects = effects.unshrunk(left, design, unshrinking.widths, unshrinking.shares)
-        effects = without_errors(effects)
-
-    shaped = np.flatnonzero(remainder.axes.any(axis=(1, 2)))  # channels with shapes of their own
-    if len(shaped):
-        white = mix(noise.whitener[shaped], data) - fft.superpose(spectra[..., shaped], phases)
-        white = residualize(deviations(white), design)
-        mask = window_mask(fft.grid.times, problem.windows).sum(axis=0)
-        own = remainder.pick(shaped)
-        own = learn(own, own_directions(own.noise, white, mask), own.noise, white)
-        none = remainder.axes[:, :0]
-        remainder = replace(remainder, directions=none, axes=none, variances=none[..., 0])
-        remainder = remainder.updated(shaped, own)
-    remainder = replace(remainder, mean=noise.whitener @ mean)
-    return replace(residual, remainder=remainder, effects=effects)
+    # Each frequency has a real and an imaginary part, and the padding holds no noise.
+    n_trials = abs(scores.events[0]).sum(axis=1)  # that have each source's event
+    count = 2 * fft.grid.size / fft.size * n_trials
+    modelled = count * filtered_variance(scores.overlap)
+    return np.maximum(filtered_variance(scatter) / (modelled + 1e-300), 1)

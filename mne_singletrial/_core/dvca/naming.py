@@ -1,70 +1,100 @@
 """Which source holds each named peak. A peak may have a name for each measure or channel."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .. import Array
-from ..linear.detector import Detector
 from ..problem import Target
-from .model import Prior, Sources
+from .model import Prior, Sources, bump_correlation
 
-SAME = 0.8  # the correlation between two peaks' bumps, above which they coincide in time
+COINCIDENT = 0.8  # the correlation between two peaks' bumps, above which they are at one time
 ALIKE = 0.5  # the cosine between whitened maps, above which they cannot tell two sources apart
 
 
-def coincide(pairs: list[tuple[Target, Detector]]) -> Array:
-    """Mask the pairs of targets whose peaks come at one time.
+@dataclass(frozen=True)
+class NamedPeak:
+    """A target, and the peak that its channel shows when taken alone."""
 
-    A peak outside its window is another's, on which the target is a shoulder, unless the whole
-    window is measured.
+    target: Target
+    centre: float  # s
+    width: float  # s, as an SD
+
+    @property
+    def in_window(self) -> bool:
+        """Whether the peak is in the target's window. If not, the target may be a shoulder."""
+        tmin, tmax = self.target.window
+        return tmin <= self.centre <= tmax
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The sources that a named peak does and does not consist of."""
+
+    source: int  # the index of the source that holds it
+    excluded: Array  # the indices of the other named sources, which are taken off it
+
+
+def coincide(peaks: list[NamedPeak]) -> Array:
+    """Return a mask (n_peaks, n_peaks) of the pairs of peaks that come at one time.
+
+    A peak outside its window is another's, on which the target is a shoulder. It coincides with
+    no other, unless the whole window is measured.
     """
-    fields = [(d.centre, d.width, t.clock, *t.window) for t, d in pairs]
-    centres, widths, clocks, start, stop = np.reshape(fields, (-1, 5)).T
-    inside, lengths = (start <= centres) & (centres <= stop), widths**2 + widths[:, None] ** 2
-    inside |= np.array([t.amplitude != "peak" for t, _ in pairs], bool)
-    correlation = np.sqrt(2 * np.outer(widths, widths) / lengths)
-    correlation *= np.exp(-0.5 * (centres - centres[:, None]) ** 2 / lengths)
-    found = (correlation > SAME) & (clocks == clocks[:, None]) & np.outer(inside, inside)
-    return found | np.eye(len(pairs), dtype=bool)
+    centres = np.array([peak.centre for peak in peaks])
+    widths = np.array([peak.width for peak in peaks])
+    clocks = np.array([peak.target.clock for peak in peaks])
+    eligible = np.array([x.in_window or x.target.amplitude != "peak" for x in peaks], bool)
+    coincident = bump_correlation(centres, widths) > COINCIDENT
+    coincident &= clocks == clocks[:, None]
+    coincident &= np.outer(eligible, eligible)
+    return coincident | np.eye(len(peaks), dtype=bool)
 
 
-def distinct(targets: list[Target], same: Array) -> tuple[list[int], Array]:
-    """Choose one of the targets that have the ``same`` peak at one channel.
+def distinct(targets: list[Target], same_peak: Array) -> tuple[list[int], Array]:
+    """Keep one of each group of ``targets`` that have one peak at one channel, and so one source.
 
-    Returns the chosen ones' indices, and each target's place among them.
+    ``same_peak`` (n_targets, n_targets) masks the pairs whose peaks coincide. Returns the indices
+    of the kept targets, and for each target the position among them of the one that stands for it.
     """
-    # The user's order changes nothing.
-    order = sorted(
+    # Measures of a peak come first, then earlier windows, so that the user's order changes nothing.
+    preference = sorted(
         range(len(targets)), key=lambda i: (targets[i].amplitude != "peak", targets[i].window)
     )
-    first = [
-        next(i for i in order if mask[i] and np.array_equal(targets[i].row, target.row))
-        for target, mask in zip(targets, same, strict=True)
-    ]
-    chosen, places = np.unique(np.array(first, int), return_inverse=True)
-    return chosen.tolist(), places
+    representatives = []
+    for target, coincident in zip(targets, same_peak, strict=True):
+        group = [
+            i for i in preference if coincident[i] and np.array_equal(targets[i].row, target.row)
+        ]
+        representatives.append(group[0])
+    kept, inverse = np.unique(np.array(representatives, int), return_inverse=True)
+    return kept.tolist(), inverse
 
 
 def claim(
-    pairs: list[tuple[Target, Detector]],
-    named: Array,
-    sources: Sources,
-    prior: Prior,
-    colourer: Array,
-) -> list[tuple[int, Array]]:
-    """Give each target's own source, and the other named ones, which are taken off its peak.
+    peaks: list[NamedPeak], named: Array, sources: Sources, prior: Prior, colourer: Array
+) -> list[Claim]:
+    """Return the claim of each peak on the fitted sources. ``named`` holds those they began with.
 
-    Sources that began at one time may have traded places, or split one peak. So a target takes
-    the one that is largest at its channel, and keeps those with a like map.
+    Sources that began at one time may have traded places, or split one peak. So a peak takes the
+    one that is largest at its channel, and does not exclude those with a like map.
     """
-    fft, same = sources.fft, coincide(pairs)
-    typical = sources.spectra * fft.phases(prior.mean[::2])[..., None]
-    maps = np.moveaxis(fft.at(typical, np.array([d.centre for _, d in pairs])), -1, 0)
-    own, claims = named.copy(), []
-    for index, (target, _) in enumerate(pairs):
-        rivals = named[same[index]]
-        own[index] = rivals[np.argmax(target.sign * maps[index, rivals] @ (target.row @ colourer))]
-    units = maps / (np.linalg.norm(maps, axis=2, keepdims=True) + 1e-300)
-    for source, unit, together in zip(own, units, same, strict=True):
-        alike = together & (abs(unit[own] @ unit[source]) > ALIKE)
-        claims.append((source, own[~alike & (own != source)]))
+    fft = sources.fft
+    coincident = coincide(peaks)
+    typical_spectra = sources.spectra * fft.phases(prior.delays)[..., None]
+    centres = np.array([peak.centre for peak in peaks])
+    maps = np.moveaxis(fft.at(typical_spectra, centres), -1, 0)  # (n_peaks, n_sources, n_whitened)
+
+    claimed = named.copy()
+    for index, peak in enumerate(peaks):
+        rivals = named[coincident[index]]
+        heights = peak.target.sign * maps[index, rivals] @ (peak.target.row @ colourer)
+        claimed[index] = rivals[heights.argmax()]
+
+    unit_maps = maps / (np.linalg.norm(maps, axis=2, keepdims=True) + 1e-300)
+    claims = []
+    for index, source in enumerate(claimed):
+        cosines = unit_maps[index, claimed] @ unit_maps[index, source]
+        inseparable = coincident[index] & (abs(cosines) > ALIKE)
+        claims.append(Claim(source, claimed[~inseparable & (claimed != source)]))
     return claims

@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import Array
 from ..design import is_known, term_members
-from .e_step import Expectations
-from .model import Prior
+from .model import GAINS, Prior
+from .posterior import Expectations
 
 PRIOR_TRIALS = 10  # the trials that the expected correlations count for
 SD_TRIALS = 2  # the trials that the expected SDs count for
@@ -77,13 +77,14 @@ def update_covariance(prior: Prior, expected: Prior, errors: Array, covariances:
 
 
 def update_prior(
-    prior: Prior, expected: Prior, found: Expectations, design: Array, terms: Array
+    prior: Prior, expected: Prior, expectations: Expectations, design: Array, terms: Array
 ) -> Prior:
     """Update the prior, which is drawn toward the ``expected`` one, from the trials' posteriors."""
-    mean = found.means.mean(axis=0)
+    mean = expectations.means.mean(axis=0)
     known = is_known(design)
-    design, covariances = design[known], found.covariances[known]
-    errors = found.means[known] - design @ prior.effects
+    design = design[known]
+    covariances = expectations.covariances[known]
+    errors = expectations.means[known] - design @ prior.effects
     errors -= errors.mean(axis=0)
     if len(terms):
         before = prior.effects
@@ -92,5 +93,5 @@ def update_prior(
         moved = design @ (prior.effects - before)
         pull = np.linalg.solve(prior.covariance, moved.T).T
         errors += np.vecdot(covariances, pull[:, None]) - moved
-    mean[1::2] = 1  # the sources carry the scale
+    mean[GAINS] = 1  # the sources carry the scale
     return replace(update_covariance(prior, expected, errors, covariances), mean=mean)

@@ -1,211 +1,243 @@
-"""From the sources to a named peak: the one that its channel would show without noise (Eq. 17)."""
+"""From the posterior to a named peak: the one that its channel would show without noise (Eq. 17).
+
+`fit_readout` prepares the `PeakReadout` that does this.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from .. import Array
 from ..bases import advance, rebase
 from ..design import EffectWaves
-from ..fourier import FFTGrid
 from ..linear.detector import Detector
-from ..linear.prior import Posterior
-from ..linear.probe import LinearModel
 from ..noise.background import mix
-from ..problem import Moments, Peak, Readings, Target, Trials
-from ..response.atoms import chance
-from ..response.draws import N_SHARED, factor, fix_signs, score_draws, standard_draws, window_times
+from ..problem import Moments, Peak, Readings, Target
+from ..response.draws import score_draws, standard_draws, window_times
 from ..response.measures import Measures, missing_level, reader
-from ..response.peaks import maximum
-from ..response.smoothing import error_covariance, error_variance
 from ..statistics.regression import Evidence
-from .e_step import Scores
-from .em import Solution
-from .model import Prior, Residual, Sources
-from .modulation import Modulation, TrialSources
+from .likelihood import Scores
+from .model import DELAYS, GAINS, Prior, diagonals
+from .moving_draws import MovingDraws
+from .parameters import Parameters, TrialPosterior
 
-FINE = 16  # delays are rounded to this many parts of the step between the window's times
-MAX_DRAWN = 8  # sources, which take two numbers of a draw each
-
-
-@dataclass(frozen=True, kw_only=True)
-class Parameters:
-    """What a fit has learned, as far as new trials need it."""
-
-    fft: FFTGrid
-    sources: Array  # (n_freqs, n_sources, n_whitened)
-    clocks: Array  # (n_sources,)
-    prior: Prior
-    information: Array  # see `Scores.information`
-    residual: Residual
-    baseline: Array  # (n_times,)
-    modulation: Modulation | None
-
-    def trial_sources(self, design: Array, white: Array) -> TrialSources:
-        """Return the sources of trials, which are ``white`` over channels, under their design."""
-        loadings = design[:, :0]
-        if self.modulation:
-            loadings = self.modulation.loadings(design, white, self.residual.noise.temporal)
-        return TrialSources.of(self.sources, self.modulation, loadings)
+MAX_DRAWN = 8  # sources; each takes two of the 24 numbers of a draw that are a trial's own
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrialPosterior:
-    """The posterior of some trials."""
+class RemainderDraws:
+    """Draws of each trial's remainder in a channel's window: *u* of Eq. 17, less its mean."""
 
-    trials: Trials
-    prior: Prior  # each trial's own
-    sources: TrialSources
-    phases: Array  # see `Sites`
-    means: Array  # (n_trials, 2 * n_sources), of delays and gains
-    covariances: Array  # (n_trials, 2 * n_sources, 2 * n_sources)
-    remainder: Posterior
-    predicted: Array  # see `Residual.predicted`
-    signal: Array  # (n_whitened, n_trials, n_times), the sources and the remainder
+    scores: Array  # (n_draws, n_trials, n_drawn), on the axes that are drawn
+    axes: Array  # (n_drawn, n_times)
+    prior_variances: Array  # (n_drawn,), of the scores
+    undrawn: Array  # (n_trials, n_times), the mean along the other axes, plus the design's part
+
+    def signal(self, draw: int) -> Array:
+        """Return one draw for each trial, shape (n_trials, n_times)."""
+        return self.undrawn + self.scores[draw] @ self.axes
 
 
 @dataclass(frozen=True, kw_only=True)
 class PeakReadout:
-    """The model at a target's channel, less the other named waveshapes and the other clocks."""
+    """The model at a target's channel, less the other named waveshapes and the other clocks.
+
+    The peak's *members* are the sources that make it up: its own, and unnamed ones at its time.
+    """
 
     target: Target
     detector: Detector  # of the channel alone
-    spectra: Array  # (n_freqs, n_sources)
-    errors: Array  # (n_freqs, n_sources, n_errors), which all trials share
-    fixed_errors: Array  # (n_errors, n_window_times), the part of them that does not move
-    variance: Array  # (n_times,), that they give the trace
-    carried: Array  # (n_sources,), masks those whose modulation counts as this peak's
-    members: Array  # (n_sources,), masks those that make up the peak
-    coupling: Array  # (n_channels,), their sum there
-    waveshape: Array  # (n_freqs,), and at the channel, relative to that
+    spectra: Array  # (n_freqs, n_sources), of the sources at the channel
+    errors: Array  # (n_freqs, n_sources, n_errors), of those, one SD long, which all trials share
+    fixed_errors: Array  # (n_errors, n_window_times), the part of each error that does not move
+    variance: Array  # (n_times,), that the shared errors give the trace
+    carried: Array  # (n_sources,), masks the sources whose modulation counts as this peak's
+    members: Array  # (n_sources,), masks the members
+    coupling: Array  # (n_channels,), their sum at the peak of a typical trial
+    waveshape: Array  # (n_freqs,), the spectrum of their sum at the channel, with a peak of 1
     share: float  # of the trials that hold the peak
-    snr: float
-    log_odds: Array  # (n_fitted,), see `Peak`
+    snr: float  # the members' whitened norm in the median trial
+    log_odds: Array  # (n_fitted,), that each fitted trial holds the peak
     effects: EffectWaves | None  # of a design on the channel alone, for their errors
 
     def detect(self, scores: Scores, phases: Array, prior: Prior, design: Array) -> Array:
-        """Give each trial's log odds of holding the peak."""
+        """Return each trial's log odds of holding the peak, shape (n_trials,)."""
         likelihood = scores.together(self.members, phases, prior, design)
         log_odds = likelihood.log_odds(0.0, prior.jitter[self.members].mean(), self.share)
         return self.detector.unless_absent(log_odds, design)
 
+    def largest_sources(self, model: Parameters, wave_spectra: Array, times: Array) -> Array:
+        """Return the sorted indices of the `MAX_DRAWN` sources that vary most over ``times``.
+
+        A design's waves (n_freqs, n_sources, n_waves) count toward their sources.
+        """
+        parts = np.concatenate([self.spectra[..., None], wave_spectra], axis=2)
+        in_window = model.fft.at(parts * model.typical_phases[..., None], times)
+        sizes = np.ptp(in_window, axis=2).sum(axis=1)
+        return np.sort(np.argsort(-sizes)[:MAX_DRAWN])
+
+    def draw_remainder(
+        self, model: Parameters, posterior: TrialPosterior, to_window: Array, n_used: int
+    ) -> RemainderDraws:
+        """Draw each trial's remainder, with the numbers of a draw that follow the first ``n_used``.
+
+        ``to_window`` (n_times, n_window_times) reads a trace in the window.
+        """
+        channel_weights = model.channel_weights(self.target)
+        remainder = posterior.remainder
+        # The axes of all whitened channels are put in one list.
+        axes = channel_weights[:, None, None] * remainder.axes @ to_window
+        axes = axes.reshape(-1, to_window.shape[1])
+        means = np.hstack(list(remainder.scores))
+        variances = np.hstack(list(remainder.variances))
+        scores, drawn = score_draws(axes, means, variances, n_used, self.target.sign)
+        undrawn = np.delete(means, drawn, axis=1) @ np.delete(axes, drawn, axis=0)
+        undrawn += mix(channel_weights, posterior.predicted) @ to_window
+        return RemainderDraws(
+            scores=scores,
+            axes=axes[drawn],
+            prior_variances=model.residual.remainder.variances.ravel()[drawn],
+            undrawn=undrawn,
+        )
+
+    def draw_shared(self) -> tuple[Array, Array]:
+        """Draw the errors that all trials share, with the last numbers of each draw.
+
+        Returns the sources with their errors (n_freqs, n_sources, n_draws), and the error that
+        does not move (n_draws, n_window_times). The draws are mirrored with the peak's sign.
+        """
+        n_errors = self.errors.shape[2]
+        normals = self.target.sign * standard_draws()[:, -n_errors:]
+        return self.spectra[..., None] + self.errors @ normals.T, normals @ self.fixed_errors
+
     def measure(
         self, model: Parameters, posterior: TrialPosterior, level: float
     ) -> tuple[Measures, Array]:
-        """Measure draws of the signal, raised by ``level``; also give the latency's gradient."""
-        fft, target, prior, rest = model.fft, self.target, model.prior, posterior.remainder
-        row, numbers = target.row @ model.residual.noise.colourer, standard_draws()
-        times, shared = window_times(target.window, fft.grid), numbers[:, -self.errors.shape[2] :]
-        spectra = self.spectra[..., None] + target.sign * self.errors @ shared.T
-        read = (fft.grid.interpolator(times) - model.baseline[:, None]) * (target.clock == 0)
-        fixed = row @ rest.mean @ read + target.sign * shared @ self.fixed_errors + level
+        """Measure draws of the signal at the channel, raised by ``level`` (Eq. 17).
 
-        typical = fft.phases(prior.mean[::2])
-        everything = np.concatenate(
-            [self.spectra[:, None], posterior.sources.spectra[:, 1:] @ row], 1
+        Also returns the gradient (n_parameters,) of the latency in the delays and gains.
+        """
+        fft = model.fft
+        target = self.target
+        design = posterior.trials.design
+        channel_weights = model.channel_weights(target)
+        times = window_times(target.window, fft.grid)
+        # The remainder and the baseline are on the epoch's clock, so a locked peak has neither.
+        interpolator = fft.grid.interpolator(times)
+        baseline = model.baseline[:, None] * (target.clock == 0)
+        to_window = (interpolator - baseline) * (target.clock == 0)
+
+        # What all trials share.
+        spectra, fixed = self.draw_shared()
+        fixed += channel_weights @ posterior.remainder.mean @ to_window + level
+        typical = fft.at((spectra * model.typical_phases[..., None]).sum(axis=1), times) + fixed
+
+        # Each trial's delayed sources, and its remainder.
+        waves = (posterior.sources.spectra[:, 1:] @ channel_weights).mT
+        drawn = self.largest_sources(model, waves, times)
+        indices = np.column_stack([2 * drawn, 2 * drawn + 1]).ravel()  # of their delays and gains
+        parameters = draw_parameters(posterior, indices)
+        waves = model.rebased(waves * self.carried[:, None], model.baseline)
+        loadings = posterior.sources.loadings[:, 1:]
+        moving = MovingDraws.of(
+            fft, times, parameters, spectra[:, drawn], waves[:, drawn], loadings
         )
-        size = np.ptp(fft.at(everything * typical[:, None], times), axis=2).sum(axis=0)
-        drawn = np.sort(np.argsort(-size)[:MAX_DRAWN])
-        pairs = np.c_[2 * drawn, 2 * drawn + 1].ravel()
-        roots = np.linalg.cholesky(posterior.covariances[:, pairs][..., pairs])
-        values = posterior.means[:, pairs] + np.inner(numbers[:, : len(pairs)], roots)
-        # Each source is tabulated once for each draw, and the trials look their delays up.
-        step = (times[1] - times[0]) / FINE
-        steps = np.round(-values[..., ::2] / step).astype(int)
-        lattice = times[0] + step * np.arange(steps.min(), steps.max() + FINE * len(times))
+        remainder = self.draw_remainder(model, posterior, to_window, len(indices))
 
-        def tabulate(spectra: Array) -> Array:
-            table = fft.at(spectra[:, drawn], lattice)
-            return sliding_window_view(table, FINE * (len(times) - 1) + 1, axis=-1)[..., ::FINE]
-
-        table = tabulate(spectra)
-        waves = (posterior.sources.spectra[:, 1:] @ row).mT * self.carried[:, None]
-        waves[0] -= fft.size * fft.inverse(waves * typical[..., None]) @ model.baseline
-        wave_table, loadings = tabulate(waves), posterior.sources.loadings[:, 1:]
-
-        axes = (row[:, None, None] * rest.axes @ read).reshape(-1, len(times))
-        scores, variances = np.hstack(list(rest.scores)), np.hstack(list(rest.variances))
-        own, kept = score_draws(axes, scores, variances, len(pairs), target.sign)
-        undrawn = np.delete(scores, kept, axis=1) @ np.delete(axes, kept, axis=0)
-        undrawn += mix(row, posterior.predicted) @ read
-
-        def draws() -> Iterator[Array]:
-            for d, at in enumerate(steps - steps.min()):
-                shifted = table[np.arange(len(drawn)), d, at]
-                for wave, loading in enumerate(loadings.T):
-                    shifted += loading[:, None, None] * wave_table[np.arange(len(drawn)), wave, at]
-                moving = values[d, :, None, 1::2] @ shifted
-                yield moving[:, 0] + fixed[d] + undrawn + own[d] @ axes[kept]
-
-        own_prior = np.diag(model.residual.remainder.variances.ravel()[kept])
-        all_draws = draws()
-        typical_draws = fft.at((spectra * typical[..., None]).sum(axis=1), times) + fixed
+        draws: Iterator[Array] = (
+            moving.signal(draw) + fixed[draw] + remainder.signal(draw) for draw in range(len(fixed))
+        )
         if self.effects:
-            to_window = fft.grid.interpolator(times) - model.baseline[:, None] * (target.clock == 0)
-            errors = self.effects.error_draws(0, posterior.trials.design, to_window)
-            all_draws, typical_draws = errors.add_to(all_draws, typical_draws, target.sign)
-        measures = Measures.of_draws(
-            all_draws,
-            typical_draws,
-            np.concatenate([values - posterior.prior.mean[:, pairs], own], axis=2),
-            linalg.block_diag(prior.covariance[np.ix_(pairs, pairs)], own_prior),
-            posterior.trials.design,
-            target,
-            fft.grid,
+            errors = self.effects.error_draws(0, design, interpolator - baseline)
+            draws, typical = errors.add_to(draws, typical, target.sign)
+
+        deviations = np.concatenate(
+            [parameters - posterior.prior.mean[:, indices], remainder.scores], axis=2
         )
-        return measures, np.bincount(pairs, measures.gradient[: len(pairs)], len(prior.mean))
+        prior_covariance = linalg.block_diag(
+            model.prior.covariance[np.ix_(indices, indices)], np.diag(remainder.prior_variances)
+        )
+        measures = Measures.of_draws(
+            draws, typical, deviations, prior_covariance, design, target, fft.grid
+        )
+        gradient = np.zeros(len(model.prior.mean))
+        gradient[indices] = measures.gradient[: len(indices)]
+        return measures, gradient
 
     def trace(self, model: Parameters, posterior: TrialPosterior) -> Moments:
-        """Give the posterior of the whole signal at the channel."""
-        fft, phases, rest = model.fft, posterior.phases, posterior.remainder
-        row = self.target.row @ model.residual.noise.colourer
-        # To first order, the error of a gain acts along a wave, and of a delay along its slope.
-        sd = np.sqrt(np.diagonal(posterior.covariances, 0, 1, 2)).T
-        changes = 1j * fft.omega[..., None] * phases, phases / (abs(phases) + 1e-150)
-        sources = (model.sources @ row)[..., None]
-        variance = mix(row**2, rest.variances @ rest.axes**2) + sum(
-            (fft.inverse(sources * x * sd[i::2]) ** 2).sum(axis=0) for i, x in enumerate(changes)
-        )
-        shared = self.variance
+        """Return the posterior of the whole signal at the channel, (n_trials, n_times)."""
+        fft = model.fft
+        phases = posterior.phases
+        channel_weights = model.channel_weights(self.target)
+        spectra = (model.spectra @ channel_weights)[..., None]
+        sds = np.sqrt(diagonals(posterior.covariances)).T  # (n_parameters, n_trials)
+
+        def variance_along(phase_errors: Array) -> Array:
+            return (fft.inverse(spectra * phase_errors) ** 2).sum(axis=0)
+
+        # To first order, the error of a delay acts along a wave's slope, and of a gain along it.
+        variance = variance_along(1j * fft.omega[..., None] * phases * sds[DELAYS])
+        variance += variance_along(phases / (abs(phases) + 1e-150) * sds[GAINS])
+        remainder = posterior.remainder
+        variance += mix(channel_weights**2, remainder.variances @ remainder.axes**2)
+
+        shared_variance = self.variance
         if self.effects:
-            shared = shared + self.effects.error_variance(
-                0, posterior.trials.design, model.baseline
-            )
-        return Moments(rebase(mix(row, posterior.signal), model.baseline), variance, shared)
+            of_effects = self.effects.error_variance(0, posterior.trials.design, model.baseline)
+            shared_variance = shared_variance + of_effects
+        mean = rebase(mix(channel_weights, posterior.signal), model.baseline)
+        return Moments(mean, variance, shared_variance)
 
-    def read(
+    def latency_evidence(
+        self, prior: Prior, posterior: TrialPosterior, latencies: Array, gradient: Array
+    ) -> Evidence:
+        """Return what each trial's own data say of its latency, free of the ``prior``.
+
+        ``latencies`` (n_trials,) and ``gradient`` are from `measure`. What is not linear in the
+        parameters, as a switch between two peaks, is taken as observed.
+        """
+        deviations = posterior.means - posterior.prior.mean
+        linear = Evidence.of_posterior(
+            deviations, posterior.covariances, prior.covariance, gradient
+        )
+        nonlinear = latencies - latencies.mean() - deviations @ gradient
+        return linear.plus(nonlinear, prior.jitter[self.members].mean())
+
+    def peak(
         self, model: Parameters, posterior: TrialPosterior, log_odds: Array
-    ) -> tuple[Peak, Array, Array]:
-        """Give the peak's posterior, the latencies to report, and its own trials."""
-        target, grid, prior = self.target, model.fft.grid, model.prior
-        trace = self.trace(model, posterior)
-        residuals = rebase(mix(target.row, posterior.trials.data), model.baseline) - trace.mean
-        level = missing_level(residuals, posterior.trials.clean, model.baseline)
-        trace = replace(trace, mean=trace.mean + level)
-        own_level = 0.0 if target.clock else level  # it belongs to the trials' own clock
-        residuals -= own_level
-        measures, gradient = self.measure(model, posterior, own_level)
-        if target.clock:
-            delays = posterior.trials.delays[:, target.clock]
-            residuals = advance(residuals, grid, np.nan_to_num(delays))
-        weights = posterior.remainder.weights[0, :, 0] / model.residual.noise.efficiency
-        if target.amplitude == "mean" and not target.clock:  # it needs no source that has a peak
-            traces, design = mix(target.row, posterior.trials.data), posterior.trials.design
-            at_channel = self.detector.log_odds(traces, weights, design)
-            log_odds = np.maximum(log_odds, self.detector.unless_absent(at_channel, design))
-        read = reader(target, grid, self.detector.width, model.baseline)
+    ) -> tuple[Peak, Array]:
+        """Return the peak's posterior, and the latencies (n_trials,) to report.
 
-        # What is not linear in the parameters, as a switch between two peaks, is taken as seen.
-        errors, latency = posterior.means - posterior.prior.mean, measures.latency
-        evidence = Evidence.of_posterior(errors, posterior.covariances, prior.covariance, gradient)
-        nonlinear = latency.mean - latency.mean.mean() - errors @ gradient
-        shifts = evidence.plus(nonlinear, prior.jitter[self.members].mean())
+        ``log_odds`` (n_trials,) are those of `detect`.
+        """
+        target = self.target
+        trials = posterior.trials
+        grid = model.fft.grid
+        observed = mix(target.row, trials.data)
+        trace = self.trace(model, posterior)
+        residuals = rebase(observed, model.baseline) - trace.mean
+        level = missing_level(residuals, trials.clean, model.baseline)
+        trace = replace(trace, mean=trace.mean + level)
+        if target.clock:
+            level = 0.0  # it belongs to the epoch's clock
+            residuals = advance(residuals, grid, np.nan_to_num(trials.delays[:, target.clock]))
+        else:
+            residuals -= level
+        measures, gradient = self.measure(model, posterior, level)
+
+        weights = posterior.weights / model.residual.noise.efficiency
+        if target.amplitude == "mean" and not target.clock:  # it needs no source that has a peak
+            channel_odds = self.detector.log_odds(observed, weights, trials.design)
+            channel_odds = self.detector.unless_absent(channel_odds, trials.design)
+            log_odds = np.maximum(log_odds, channel_odds)
+
+        read = reader(target, grid, self.detector.width, model.baseline)
         unshrunk = measures.unshrunk(residuals, self.detector.noise, weights, read)
+        evidence = self.latency_evidence(model.prior, posterior, measures.latency.mean, gradient)
         peak = Peak(
-            latency=latency,
+            latency=measures.latency,
             amplitude=measures.amplitude,
             trace=trace,
             log_odds=log_odds,
@@ -215,97 +247,23 @@ class PeakReadout:
             unshrunk=unshrunk,
             order=np.zeros(0, int),
             waveforms=measures.mean,
-            readings=Readings.of_peak(unshrunk.mean, residuals, shifts, models_delay=True),
-            switching=measures.switching(self.target),
+            readings=Readings.of_peak(unshrunk.mean, residuals, evidence, models_delay=True),
+            switching=measures.switching(target),
         )
-        own = self.members * (model.sources @ (target.row @ model.residual.noise.colourer))
-        wave = model.fft.inverse((own[:, None] @ posterior.phases)[:, 0])
-        return peak, measures.reported, wave / (target.row @ self.coupling + 1e-300)
+        return peak, measures.reported
+
+    def waves(self, model: Parameters, phases: Array) -> Array:
+        """Return the members' sum at the channel, (n_trials, n_times), over a typical peak."""
+        spectra = self.members * (model.spectra @ model.channel_weights(self.target))
+        waves = model.fft.inverse((spectra[:, None] @ phases)[:, 0])
+        return waves / (self.target.row @ self.coupling + 1e-300)
 
 
-def at_channel(sources: Sources, row: Array, used: Array) -> tuple[Array, Array]:
-    """Give the ``used`` functions at a channel, (n_freqs, n_sources), and their errors.
+def draw_parameters(posterior: TrialPosterior, indices: Array) -> Array:
+    """Draw the parameters at ``indices``, with the first numbers of each draw (Eq. 11).
 
-    The errors, (n_freqs, n_sources, n_errors), are independent, and each is one SD long.
+    The shape is (n_draws, n_trials, n_indices).
     """
-    n, functions = len(sources.shapes), sources.functions.swapaxes(1, 2) * used
-    mean = row @ sources.maps.mean
-    shapes = (sources.basis * (mean * used)[:n, None])[:, None] * np.eye(n)[..., None]
-    of_maps = np.tensordot(row**2, sources.maps.covariance, 1)
-    of_shapes = sources.shape_covariance.reshape(sources.shapes.size, -1)
-    errors = (
-        functions @ factor(of_maps, len(of_maps)).T,
-        shapes.reshape(len(shapes), n, -1) @ factor(of_shapes, len(of_shapes)).T,
-    )
-    return functions @ mean, np.concatenate(errors, axis=2)
-
-
-def fit_readout(
-    target: Target,
-    detector: Detector,
-    channel: LinearModel,
-    index: int,
-    twin: int,
-    others: Array,
-    model: Parameters,
-    fit: Solution,
-    design: Array,
-) -> PeakReadout:
-    """Prepare to read a target, whose own source is at ``index``, without the ``others``.
-
-    The sources borrow their shapes from all channels, which may not suit this one. So the
-    ``mean_error`` of the channel's own smoothed average is added to theirs.
-    """
-    fft, grid, colourer = model.fft, model.fft.grid, model.residual.noise.colourer
-    mean_error = channel.subspace.mean_error[0]
-    sources, scores, phases = fit.sources, fit.scores, fit.found.sites.phases
-    typical, row = fft.phases(model.prior.mean[::2]), target.row @ colourer
-    own, baseline = model.clocks == target.clock, model.baseline * (target.clock == 0)
-    used = own[sources.owners]
-    used[others] = False
-    spectra, errors = at_channel(sources, row, used)
-    spectra += (model.sources - sources.spectra) @ row * used[: len(own)]  # their details
-    # Their prior was learned from so many channels, and may be too tight.
-    errors *= chance(len(row))
-    for values in spectra[..., None], errors:
-        values[0] -= fft.size * fft.inverse(values * typical[..., None]) @ baseline
-
-    # The peak of a typical trial is made of its own source, and of unnamed ones near their top.
-    times, parts = window_times(target.window, grid), model.sources * typical[..., None]
-    read = grid.interpolator(times) - baseline[:, None]
-    trace = fft.at((spectra * typical).sum(axis=1), times)
-    trace += row @ model.residual.remainder.mean @ read * (target.clock == 0)
-    peak = maximum(target.sign * trace, times)[0][None]
-    at_peak = fft.at(parts, peak)[..., 0]
-    members = own & (target.sign * at_peak @ row > abs(fft.inverse(parts @ row)).max(axis=1) / 2)
-    bends = target.sign * fft.at(fft.omega**2 * (parts @ row), peak)[:, 0] * own
-    if 4 * bends @ (members | (np.arange(len(own)) == index)) < bends.sum():
-        members |= bends > bends.max() / 2  # it is only the gap between these
-    members[others], members[index] = False, True
-    members &= np.arange(len(members)) != twin
-    coupling = colourer @ (members @ at_peak)
-
-    # Only the few largest of the shared errors are drawn.
-    moving = (errors * typical[..., None]).sum(axis=1)
-    fixed = factor(error_covariance(mean_error, read), len(times))
-    both = np.r_[fft.at(moving, times), fixed]
-    main = fix_signs(np.linalg.svd(both, full_matrices=False)[2][:N_SHARED]) @ both.T
-    main /= np.linalg.norm(main, axis=1, keepdims=True) + 1e-300
-    likelihood = scores.together(members, phases, model.prior, design)
-    readout = PeakReadout(
-        target=target,
-        detector=detector,
-        spectra=spectra,
-        errors=errors @ main[:, : errors.shape[2]].T,
-        fixed_errors=main[:, errors.shape[2] :] @ fixed,
-        variance=(fft.inverse(moving) ** 2).sum(axis=0) + error_variance(mean_error, baseline),
-        carried=used[: len(own)],
-        members=members,
-        coupling=coupling,
-        waveshape=parts @ row @ members / (target.row @ coupling + 1e-300),
-        share=likelihood.share(0.0, model.prior.jitter[members].mean()),
-        snr=float(np.sqrt(np.median(likelihood.energy))),
-        log_odds=np.zeros(0),
-        effects=channel.effects,
-    )
-    return replace(readout, log_odds=readout.detect(scores, phases, model.prior, design))
+    roots = np.linalg.cholesky(posterior.covariances[:, indices][..., indices])
+    normals = standard_draws()[:, : len(indices)]
+    return posterior.means[:, indices] + np.inner(normals, roots)
