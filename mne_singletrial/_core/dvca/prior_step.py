@@ -6,13 +6,13 @@ import numpy as np
 
 from .. import Array
 from ..design import is_known, term_members
-from .model import GAINS, Prior
+from .model import GAINS, Prior, diagonals
 from .posterior import Expectations
 
 PRIOR_TRIALS = 10  # the trials that the expected correlations count for
 SD_TRIALS = 2  # the trials that the expected SDs count for
 DAMPING = 0.03  # the least information on its parameters, in priors, that a step assumes of a trial
-RELEVANCE = 1e-4, 1e4  # limits of an effect's prior variance, from which it can still return
+RELEVANCE_LIMITS = 1e-4, 1e4  # of an effect's prior variance, from which it can still return
 
 
 def update_effects(
@@ -44,18 +44,19 @@ def update_effects(
 
     # MacKay's fixed point, for the delays and for the gains of each term.
     observed = effects * np.vecdot(effect_precision, effects[:, None])
-    determined = np.diagonal(np.linalg.solve(curvature, information), 0, 1, 2)
+    determined = diagonals(np.linalg.solve(curvature, information))
     members = term_members(terms)
     same_term = members.T @ members.astype(float)
     by_kind = np.tile(np.eye(2), (n_parameters // 2, 1))
     ratio = (same_term @ observed @ by_kind) / (same_term @ determined @ by_kind + 1e-12)
-    return replace(prior, effects=effects, relevance=np.clip(prior.relevance * ratio, *RELEVANCE))
+    relevance = np.clip(prior.relevance * ratio, *RELEVANCE_LIMITS)
+    return replace(prior, effects=effects, relevance=relevance)
 
 
 def update_covariance(prior: Prior, expected: Prior, errors: Array, covariances: Array) -> Prior:
     """Step toward the most probable covariance, from the trials' posterior moments (Eq. 15).
 
-    In units of the present prior, the scatter that is seen and that which it predicts are equal
+    In units of the present prior, the observed scatter and the one that it predicts are equal
     at the optimum, and their ratio is a far longer step than that of plain EM.
     """
     n_trials, n_parameters = errors.shape
