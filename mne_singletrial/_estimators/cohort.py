@@ -89,7 +89,8 @@ def read_subjects(subjects: Any, noise_cov: Any, overlap: Any) -> dict[Any, Subj
         )
     if isinstance(noise_cov, mne.Covariance) or not isinstance(noise_cov, Mapping):
         noise_cov = dict.fromkeys(subjects, noise_cov)
-    if unknown := [label for label in noise_cov if label not in subjects]:
+    unknown = [label for label in noise_cov if label not in subjects]
+    if unknown:
         raise ValueError(
             f"noise_cov has {listing(unknown)}, which subjects lacks. Use the same keys."
         )
@@ -101,7 +102,8 @@ def read_subjects(subjects: Any, noise_cov: Any, overlap: Any) -> dict[Any, Subj
                 "in {'s01': events}."
             )
         overlap = dict.fromkeys(subjects, overlap)
-    if lacking := [label for label in subjects if label not in overlap]:
+    lacking = [label for label in subjects if label not in overlap]
+    if lacking:
         raise ValueError(
             f"overlap has no events for subject {listing(map(repr, lacking))}. Use the same keys "
             "as in subjects."

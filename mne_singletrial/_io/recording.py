@@ -20,7 +20,7 @@ from .channels import indices
 
 
 def load(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
-    """Give loaded Epochs with their projectors applied: a copy, unless the caller's are so."""
+    """Return loaded Epochs with their projectors applied: a copy, unless the caller's are so."""
     check_epochs(epochs)
     pending = not all(proj["active"] for proj in epochs.info["projs"])
     if len(epochs.events) and (pending or not epochs.preload):
@@ -36,12 +36,12 @@ def load(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
 
 
 def view(epochs: mne.BaseEpochs) -> Array:
-    """Give the loaded samples themselves, shape (n_trials, n_channels, n_times)."""
+    """Return the loaded samples themselves, shape (n_trials, n_channels, n_times)."""
     return epochs.get_data(copy=False)
 
 
 def event_rate(epochs: mne.BaseEpochs) -> float:
-    """Give the rate in Hz at which the events count samples, which decimation does not change.
+    """Return the rate in Hz at which the events count samples, which decimation does not change.
 
     MNE has no public name for it, but times annotations by it.
     """
@@ -151,7 +151,7 @@ class Recording:
         return np.isin(np.arange(len(self)), chosen.events[:, 0])
 
     def column(self, name: str) -> pd.Series:
-        """Give a metadata column."""
+        """Return a metadata column."""
         check_name(name, [] if self.metadata is None else list(self.metadata), "metadata column")
         return self.metadata[name]  # type: ignore[index]
 

@@ -1,6 +1,5 @@
 """The noise covariance, as users compute it and as the methods receive it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any, TypeAlias
@@ -121,7 +120,7 @@ class NoiseCovariance:
         save(self, "noise_cov", fname, overwrite)
 
     def _background(self, names: list[str], scales: Array, step: float, n_times: int) -> Background:
-        """Give some channels' noise in units of ``scales``, at a ``step`` in seconds."""
+        """Return some channels' noise in units of ``scales``, at a ``step`` in seconds."""
         picks = _match(self.ch_names, names, self.data)
         if step * self.sfreq < 0.9:
             raise ValueError(
@@ -156,7 +155,7 @@ class NoiseCovariance:
         }
 
     def __repr__(self) -> str:
-        """Give a one-line description."""
+        """Return a one-line description."""
         return f"<NoiseCovariance | {', '.join(self._facts().values())}>"
 
     def _repr_html_(self) -> str:
@@ -188,7 +187,8 @@ def estimate_noise(
             f"The baseline has {mask.sum()} samples, too few to show the noise. {REMEDY}"
         )
     times = slice(mask.argmax(), mask.argmax() + mask.sum())
-    if not (survey := Survey.of(recording, names, times)).alive.any():
+    survey = Survey.of(recording, names, times)
+    if not survey.alive.any():
         raise ValueError(
             "The baseline is flat or NaN, so it shows no noise. Pass a noise_cov computed "
             "from other Epochs."
@@ -290,27 +290,38 @@ def read_noise_cov(fname: str | PathLike[str]) -> NoiseCovariance:
 
 
 def own_background(recording: Recording, frame: Frame, trials: Array, needed: bool) -> Background:
-    """Give the noise that the baseline shows or, without one, the trials.
+    """Return the noise that the baseline shows or, without one, the trials.
 
     Unless its noise is ``needed``, a baseline may also be flat.
     """
-    baseline, duration = recording.samples(None, 0.0), 3 * frame.grid.step * recording.info["sfreq"]
-    if long_enough(baseline, recording.info["sfreq"]) and baseline.sum() >= duration:
-        with hold_warnings(), suppress(*[ValueError] * (not needed)):  # the fit names bad trials
-            own = estimate_noise(recording, frame.ch_names, baseline, "autoregressive")
-            return own._background(frame.ch_names, frame.scales, frame.grid.step, frame.grid.size)
-    (warn if needed else logger.info)(
+    sfreq = recording.info["sfreq"]
+    grid = frame.grid
+    baseline = recording.samples(None, 0.0)
+    if long_enough(baseline, sfreq) and baseline.sum() >= 3 * grid.step * sfreq:
+        try:
+            with hold_warnings():  # the fit names bad trials
+                noise_cov = estimate_noise(recording, frame.ch_names, baseline, "autoregressive")
+                return noise_cov._background(frame.ch_names, frame.scales, grid.step, grid.size)
+        except ValueError:
+            if needed:
+                raise
+    tell = warn if needed else logger.info
+    tell(
         "The Epochs have no baseline to speak of, so the noise is taken from the trials less their "
         "average. If you have Epochs with one, pass their noise_cov."
     )
-    observed = spatial_moments(segments := deviations(trials))
+    segments = deviations(trials)
+    observed = spatial_moments(segments)
     return Background(segments, observed, observed)
 
 
 def background(
     noise_cov: Any, recording: Recording, frame: Frame, trials: Array, refine: bool
 ) -> Background:
-    """Give the noise on a frame, from any kind of ``noise_cov``, and the samples it counts for."""
+    """Return the noise on a frame, from any kind of ``noise_cov``, and the samples it counts for.
+
+    ``trials`` (n_channels, n_trials, n_times) are the clean ones, which ``noise_cov`` is held to.
+    """
     if not isinstance(noise_cov, NoiseCovariance | mne.Covariance | None):
         raise TypeError(
             "noise_cov must come from compute_noise_cov or be an mne.Covariance, not "
@@ -321,33 +332,41 @@ def background(
         return replace(own_background(recording, frame, trials, needed=True), refine=refine)
     if isinstance(noise_cov, NoiseCovariance):
         given = noise_cov._background(frame.ch_names, frame.scales, grid.step, grid.size)
-        size = given.segments.shape[-1]
-        count = size * float(np.sum(~np.isin(noise_cov._events, recording.events[:, 0])))
+        n_times = given.segments.shape[-1]
+        n_other_trials = np.sum(~np.isin(noise_cov._events, recording.events[:, 0]))
+        n_samples = n_times * float(n_other_trials)
         # Like is compared with like: a short segment has no slow activity.
-        size = min(size, grid.size)
-        own, seen = (spatial_moments(deviations(x[..., :size])) for x in (trials, given.segments))
+        n_times = min(n_times, grid.size)
+        observed = spatial_moments(deviations(trials[..., :n_times]))
+        stated = spatial_moments(deviations(given.segments[..., :n_times]))
     else:
         given = own_background(recording, frame, trials, needed=False)
         data = np.diag(noise_cov.data) if noise_cov.data.ndim == 1 else noise_cov.data
         picks = _match(noise_cov.ch_names, frame.ch_names, data)
-        seen = data[np.ix_(picks, picks)] / np.outer(frame.scales, frame.scales)
-        if not np.isfinite(seen).all():
+        stated = data[np.ix_(picks, picks)] / np.outer(frame.scales, frame.scales)
+        if not np.isfinite(stated).all():
             raise ValueError(
                 "The noise_cov holds NaN or inf. Compute it again without those trials."
             )
-        own, size, given = given.observed, given.segments.shape[-1], replace(given, spatial=seen)
-        count = noise_cov["nfree"] * frame.native.step / grid.step
-    ratios = np.log((np.diag(seen) + TINY) / (np.diag(own) + TINY))
-    if recording.times[0] < 0 and np.sqrt(np.mean(ratios**2)) > np.log(MISMATCH):
-        worst, count = abs(ratios).argmax(), 0.0
+        observed = given.observed
+        n_times = given.segments.shape[-1]
+        n_samples = noise_cov["nfree"] * frame.native.step / grid.step
+        given = replace(given, spatial=stated)
+
+    log_ratios = np.log((np.diag(stated) + TINY) / (np.diag(observed) + TINY))
+    if recording.times[0] < 0 and np.sqrt(np.mean(log_ratios**2)) > np.log(MISMATCH):
+        worst = abs(log_ratios).argmax()
+        n_samples = 0.0
         outcome = (
             "It is set aside" if refine else "It is used as given, so the errors will be wrong"
         )
         warn(
             f"The noise_cov does not fit these Epochs: its variance is "
-            f"{np.exp(ratios[worst]):.2g} times theirs at {frame.ch_names[worst]}. {outcome}. "
+            f"{np.exp(log_ratios[worst]):.2g} times theirs at {frame.ch_names[worst]}. {outcome}. "
             "Compute it from data with the same reference, filters and units."
         )
-    count = count and worth(seen, own, count, trials.shape[1] * size)
-    n_temporal = count * isinstance(noise_cov, NoiseCovariance)
-    return replace(given, refine=refine, n_temporal=n_temporal, n_spatial=count)
+    if n_samples:
+        n_samples = worth(stated, observed, n_samples, trials.shape[1] * n_times)
+    # An mne.Covariance says nothing of the noise over time.
+    n_temporal = n_samples if isinstance(noise_cov, NoiseCovariance) else 0.0
+    return replace(given, refine=refine, n_temporal=n_temporal, n_spatial=n_samples)

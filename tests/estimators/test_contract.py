@@ -405,5 +405,5 @@ def test_pooling_ignores_labels(run, epochs):
 
 def test_pooling_warns_when_it_shrinks_a_difference(function):
     epochs, truth = small(600, snr=0.5, names=["P3"], amplitude_effect=1.4)
-    with pytest.warns(RuntimeWarning, match="shrunk a clear difference.*by='event_id'"):
+    with pytest.warns(RuntimeWarning, match="shrunk a clear difference.*design='event_id'"):
         function(epochs, components=truth.components, picks=truth.components[0].ch_name)

@@ -82,7 +82,9 @@ def test_a_fitted_trial_is_known_again(variant, epochs, truth, tmp_path):
     out = model.apply(epochs)
     assert out.metadata["P3_amplitude"].is_unique
     stored = reread(epochs.copy().apply_baseline((-0.1, 0)), tmp_path)[::-1]
-    assert_same(model.apply(stored), out[::-1], 1e-4)
+    with pytest.warns(RuntimeWarning, match="baseline from -0.2 to 0 s, which these lack"):
+        again = model.apply(stored)
+    assert_same(again, out[::-1], 1e-4)
     assert (model._plan().read(read(small(rng=1)[0])).find(model._plan().keys) < 0).all()
 
 
