@@ -12,6 +12,7 @@ from scipy import linalg
 from .. import Array
 from ..bases import advance, rebase
 from ..design import EffectWaves
+from ..fourier import FFTGrid
 from ..linear.detector import Detector
 from ..noise.background import mix
 from ..problem import Moments, Peak, Readings, Target
@@ -145,9 +146,11 @@ class PeakReadout:
             fft, times, parameters, spectra[:, drawn], waves[:, drawn], loadings
         )
         remainder = self.draw_remainder(model, posterior, to_window, len(indices))
+        undrawn = fft.at(self.undrawn_spectra(fft, posterior, waves, drawn), times)
 
         draws: Iterator[Array] = (
-            moving.signal(draw) + fixed[draw] + remainder.signal(draw) for draw in range(len(fixed))
+            moving.signal(draw) + undrawn + fixed[draw] + remainder.signal(draw)
+            for draw in range(len(fixed))
         )
         if self.effects:
             errors = self.effects.error_draws(0, design, interpolator - baseline)
@@ -165,6 +168,20 @@ class PeakReadout:
         gradient = np.zeros(len(model.prior.mean))
         gradient[indices] = measures.gradient[: len(indices)]
         return measures, gradient
+
+    def undrawn_spectra(
+        self, fft: FFTGrid, posterior: TrialPosterior, waves: Array, drawn: Array
+    ) -> Array:
+        """Sum the sources that are not ``drawn``, at their posterior means, (n_freqs, n_trials).
+
+        They hardly change within the window, but one in the baseline still shifts its level.
+        """
+        undrawn = np.setdiff1d(np.arange(self.spectra.shape[1]), drawn)
+        delays = posterior.means[:, DELAYS][:, undrawn].T
+        gains = posterior.means[:, GAINS][:, undrawn].T
+        loadings = posterior.sources.loadings[:, 1:]
+        spectra = self.spectra[:, undrawn, None] + waves[:, undrawn] @ loadings.T
+        return np.sum(spectra * gains * fft.phases(delays), axis=1)
 
     def trace(self, model: Parameters, posterior: TrialPosterior) -> Moments:
         """Return the posterior of the whole signal at the channel, (n_trials, n_times)."""

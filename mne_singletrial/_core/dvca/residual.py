@@ -171,7 +171,8 @@ def update_remainder(
     mean_spectrum = (phases.mean(axis=2)[:, None] @ spectra)[:, 0]
     average = data.mean(axis=1) - noise.colourer @ fft.inverse(mean_spectrum)
     denoised = denoise(average, channel_noise, n_trials, detailed=True, pooled=True)
-    mean = unshrink(denoised, average, channel_noise, n_trials, unshrinking.mean_widths).mean
+    widths = unshrinking.for_model_of(len(noise.whitener))
+    mean = unshrink(denoised, average, channel_noise, n_trials, widths).mean
 
     effects = None
     if design.size:

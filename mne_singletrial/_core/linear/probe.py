@@ -14,6 +14,7 @@ from .detector import Channel, Detector, fit_detector
 from .directions import variation_directions
 from .prior import Subspace, fit_subspace, learn
 
+SLOW_WAVE = 2  # peak widths: the slow wave under a peak, which drifting noise hides from any model
 N_VARYING = (
     2  # principal waves of a design, which suffice for three conditions with their own peaks
 )
@@ -26,10 +27,13 @@ class Unshrinking:
     widths: Array  # (n_channels,), the measured peak's width in samples; 0 where there is none
     shares: Array  # (n_terms, n_channels), of each term's loss that is given back
 
-    @property
-    def mean_widths(self) -> Array:
-        """The smoothing of the mean, which is to keep its peak. An effect only keeps its size."""
-        return SMOOTHING * self.widths
+    def for_model_of(self, n_channels: int) -> Array:
+        """Return the smoothing (in samples) of what a model of ``n_channels`` gives its mean back.
+
+        The model's own noise falls with the root of its channels, so the plain average at one
+        channel improves on it only on a scale that is slower by as much.
+        """
+        return min(SMOOTHING * np.sqrt(n_channels), SLOW_WAVE) * self.widths
 
     @classmethod
     def nowhere(cls, problem: Problem) -> "Unshrinking":
@@ -102,7 +106,7 @@ class LinearModel:
         """Free the mean and the effects of their priors, where a peak is measured."""
         subspace = self.subspace
         mean = Denoised(subspace.mean, subspace.mean_error)
-        mean = unshrink(mean, trials.mean(axis=1), subspace.noise, trials.shape[1], how.mean_widths)
+        mean = unshrink(mean, trials.mean(axis=1), subspace.noise, trials.shape[1], how.widths)
         return LinearModel(
             effects=self.effects and self.effects.unshrunk(trials, design, how.widths, how.shares),
             subspace=replace(subspace, mean=mean.mean, mean_error=mean.error),
