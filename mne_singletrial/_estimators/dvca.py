@@ -11,8 +11,8 @@ from .._checks import Verbose, check_number, listing
 from .._core import Array
 from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
-from .._core.matched.filters import Filtered
 from .._core.matched.fitting import fit_filters
+from .._core.matched.model import Filtered
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
 from .._io.recording import load

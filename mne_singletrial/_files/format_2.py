@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.response.draws import window_times
+from .._core.response.latency import DelayGainPrior
 from . import schema
 from .values import BUILDERS
 
@@ -78,7 +79,9 @@ def make(kind: str, /, **items: Any) -> Any:
     if kind == "pooled fit":
         return pooled_fit(**items)
     if kind == "moving peak":
-        items["kinds"] = from_rows("peak kinds", items["kinds"])
+        items["kinds"] = from_rows("delay and gain", items["kinds"])
+    if kind == "matched filter":  # it held the delay's mean and SD, and then the gain's
+        items["prior"] = DelayGainPrior.single(*items["prior"])
     if kind == "walk":
         items["rates"] = from_rows("trend rates", items["rates"])
         items["state"] = from_rows("trend state", items["state"])

@@ -225,9 +225,9 @@ KINDS = {
         "_core.linear.moving_peak.MovingPeak",
         "channel_weights=row coupling delays waves remainder noise power kinds=mixture",
     ),
-    "peak kinds": Kind(
-        "The distribution of its delay and gain",
-        "_core.linear.moving_peak.PeakKinds",
+    "delay and gain": Kind(
+        "The distribution of a wave's delay and gain",
+        "_core.response.latency.DelayGainPrior",
         "shares delays jitters gains gain_sds",
     ),
     "subspace": Kind(
@@ -291,7 +291,7 @@ KINDS = {
     ),
     # Contrasts and templates.
     "filtered model": Kind(
-        "A model with matched filters", "_core.matched.filters.Filtered", "model filters"
+        "A model with matched filters", "_core.matched.model.Filtered", "model filters"
     ),
     "matched filter": Kind(
         "A contrast or a template",
@@ -301,7 +301,7 @@ KINDS = {
     ),
     "inner product": Kind(
         "The noise that it is matched under",
-        "_core.matched.templates.InnerProduct",
+        "_core.matched.inner_product.InnerProduct",
         "target noise fft_grid=fft baseline",
     ),
     "template": Kind(
@@ -311,7 +311,7 @@ KINDS = {
     ),
     "wave": Kind(
         "A wave and its measures",
-        "_core.matched.templates.Wave",
+        "_core.matched.denoiser.Wave",
         "spectra latency latency_variance amplitude peak trough",
     ),
     # The published variants.

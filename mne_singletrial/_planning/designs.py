@@ -18,11 +18,11 @@ from .._messages import warn
 from .frame import Frame
 from .references import check_template
 from .search import complete
+from .survey import MIN_TRIALS
 
 MIN_CONDITION = 2  # trials: one says nothing of its noise
 SOONEST = 0.05  # s: where no event comes sooner, a time of exactly 0 stands for none
 LATEST = 5  # s: typical times beyond this, and outside the epoch, must be milliseconds
-MIN_LOCKED = 5  # trials whose epoch holds a locked window: the fewest that any fit takes
 SLACK = 1.5  # samples by which a template may fall short of a window, since both ends are rounded
 LEAST_PEAK = 0.1  # of a template's largest value in the window, below which it has no such peak
 
@@ -89,7 +89,7 @@ def find_origins(components: list[Component], recording: Recording) -> dict[str,
     for component in sorted(locked, key=lambda component: component.name):
         times = event_times(component, recording)
         inside = covered(component, recording, times)
-        if inside.sum() < MIN_LOCKED:
+        if inside.sum() < MIN_TRIALS:
             raise ValueError(
                 f"The window of {component.name}, counted from {component.lock!r}, lies inside the "
                 f"epoch in only {inside.sum()} trials. Make the Epochs longer, or the window "

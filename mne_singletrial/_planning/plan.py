@@ -21,9 +21,8 @@ from .frame import Frame, make_frame
 from .noise_cov import NoiseLike, background
 from .references import check_space, check_status
 from .search import find_components, response_times
-from .survey import Screening, Survey
+from .survey import MIN_TRIALS, Screening, Survey
 
-MIN_TRIALS = 5
 SIGNIFICANCE = 0.002  # for a component, after allowing for the search that found it
 CONTRAST_SIGNIFICANCE = 0.01  # for a contrast, whose one test is fixed beforehand
 

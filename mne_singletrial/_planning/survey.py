@@ -33,7 +33,8 @@ LOCKED_NAMED = 0.3  # at a component's channel
 LOCKED_ANYWHERE = 0.75  # at any channel, where blinks, which are less punctual, show too
 
 # What a large wave in a component's window needs, to be taken for an artefact.
-MIN_TRIALS = 10  # that are clean by their range
+MIN_TRIALS = 5  # the fewest usable trials that any fit, or any locked component, takes
+MIN_IN_RANGE = 10  # trials that are clean by their range
 GROUP_RATIO = 1.5  # of the ranges of loud and quiet trials: less leaves no room for two groups
 MAX_SHARE = 0.75  # of the trials that hold it; above, it is part of the response
 
@@ -179,7 +180,7 @@ def intruder(
     recording: Recording, survey: Survey, clean: Array, places: list[Place]
 ) -> Intruder | None:
     """Look for a wave in the windows that is far larger elsewhere than at their channels."""
-    if clean.sum() < MIN_TRIALS:
+    if clean.sum() < MIN_IN_RANGE:
         return None
     quiet, loud = np.quantile(survey.ranges[clean], GROUP_QUANTILES, axis=0) / survey.scales
     channel = int((loud - quiet).argmax())

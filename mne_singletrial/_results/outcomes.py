@@ -93,7 +93,7 @@ class Outcome:
             observed = self.observed()
             share = misfit_share((observed - peak.waveforms)[self.usable], self.background())
             times = window_times(target.window, self.finding.grid)
-            picked = measure(observed, times, target)[1]
+            picked = measure(observed, times, target).amplitude
             values = values + share * (picked - values)
         return self.factor * values
 
@@ -133,9 +133,9 @@ class Outcome:
         times = window_times(target.window, self.finding.grid)
         if self.is_difference:
             wave = self.observed()[self.holding].mean(axis=0, keepdims=True)
-            highest = self.factor * measure(wave, times, target)[1, 0]
+            highest = self.factor * measure(wave, times, target).amplitude.item()
             return float(highest - self.amplitudes()[self.holding].mean())
-        shown = measure(peak.waveforms[self.usable], times, target)[1]
+        shown = measure(peak.waveforms[self.usable], times, target).amplitude
         expected = peak.amplitude.mean[self.usable]
         return float(self.factor * np.mean(expected - shown))
 

@@ -8,7 +8,7 @@ from scipy import stats
 from support import allowing, assert_close, correlation, decibels, from_array, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.latency import Likelihood
+from mne_singletrial._core.response.latency import DelayGainPrior, Likelihood
 
 
 def test_posterior_equals_a_sum_over_a_grid():
@@ -18,7 +18,9 @@ def test_posterior_equals_a_sum_over_a_grid():
     prior = stats.norm.pdf(latencies, 0.4, 0.2) * stats.norm.pdf(gains, 1, 0.5)
     joint = prior / prior.sum() * np.exp(gains * score - gains**2 * energy / 2)
     evidence = joint.sum(axis=(0, 2))
-    posterior = Likelihood(latencies, score, energy).posterior(0.4, 0.2, 1.0, 0.5)
+    posterior = Likelihood(latencies, score, energy).posterior(
+        DelayGainPrior.single(0.4, 0.2, 1.0, 0.5)
+    )
     mean, variance = posterior.moments(posterior.gain, posterior.variance)
     assert_close(posterior.log_evidence, np.log(evidence))
     assert_close(posterior.weights, joint.sum(axis=0) / evidence[:, None])

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
-from ..linear.moving_peak import MovingPeak, PeakKinds
+from ..linear.moving_peak import MovingPeak
 from ..linear.prior import Posterior, Subspace
 from ..noise.background import mix
 from ..problem import Trials
-from ..response.latency import Likelihood, normalise
+from ..response.latency import DelayGainPrior, Likelihood, normalise
 
 N_AXES = 4  # kinds are looked for along the leading axes of the subspace
 MAX_KINDS = 5  # that BIC may choose
@@ -233,7 +233,7 @@ class ScoredPeak:
     bic: float
 
 
-def fit_peak_kinds(peak: MovingPeak, likelihood: Likelihood, start: PeakKinds) -> ScoredPeak:
+def fit_peak_kinds(peak: MovingPeak, likelihood: Likelihood, start: DelayGainPrior) -> ScoredPeak:
     """Fit the mixture of a moving peak by EM from ``start``, and put the commonest kind first."""
     peak = replace(peak, mixture=start)
     for _ in range(N_PEAK_STEPS):

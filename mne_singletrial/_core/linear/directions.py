@@ -7,8 +7,8 @@ from .. import Array
 from ..bases import window_mask
 from ..noise.autoregression import DENSE, Noise
 from ..noise.background import gram, trial_weights
+from ..response.latency import GAIN_SD
 
-TYPICAL_GAIN_SD = 0.3  # of a response's size between trials
 TYPICAL_JITTER = 1 / 8  # the SD of its latency, relative to its window
 MARGIN = 1.5  # times what noise alone would show, before any is believed: no noise model is exact
 MAX_SHAPES = 24  # of the trials' own, at one channel; it bounds the cost
@@ -33,7 +33,7 @@ def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
     curvature = np.gradient(slope, step, axis=-1)
     third_derivative = np.gradient(curvature, step, axis=-1)
     changes = [
-        TYPICAL_GAIN_SD * mean,
+        GAIN_SD * mean,
         jitters * slope,
         jitters**2 / np.sqrt(2) * curvature,
         jitters**3 * third_derivative,

@@ -14,39 +14,7 @@ from .. import Array
 from ..noise.autoregression import Noise
 from ..noise.background import mix, trial_weights
 from ..response.average import FWHM
-from ..response.latency import GAIN_SD, LatencyPosterior, Likelihood, normalise
-
-
-@dataclass(frozen=True, kw_only=True)
-class PeakKinds:
-    """A mixture of Gaussians for a wave's delay and gain, which are independent within a kind.
-
-    Arrays are of shape (n_kinds,).
-    """
-
-    shares: Array  # of the trials
-    delays: Array  # s, the mean delay
-    jitters: Array  # s, its SD
-    gains: Array  # the mean gain
-    gain_sds: Array
-
-    @classmethod
-    def single(cls, delay: float, jitter: float) -> "PeakKinds":
-        """Return one kind, whose gains are as expected before any trial is seen."""
-        return cls(
-            shares=np.ones(1),
-            delays=np.array([delay]),
-            jitters=np.array([jitter]),
-            gains=np.ones(1),
-            gain_sds=np.array([GAIN_SD]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.shares)
-
-    def pick(self, index: Array) -> "PeakKinds":
-        """Return the kinds at ``index``, in that order."""
-        return PeakKinds(**{name: values[index] for name, values in vars(self).items()})
+from ..response.latency import GAIN_SD, LEAST_LOG, DelayGainPrior, LatencyPosterior, Likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +45,12 @@ class MovingPeak:
     remainder: Array  # (n_times,), the part of the mean response that does not move
     noise: Noise
     power: float | None  # the usual whitened power of a residual; see `trial_weights`
-    mixture: PeakKinds
+    mixture: DelayGainPrior
 
     @property
     def delay_priors(self) -> Array:
         """The probability of each delay in each kind, shape (n_kinds, n_delays)."""
-        z = (self.delays - self.mixture.delays[:, None]) / self.mixture.jitters[:, None]
-        return normalise(-0.5 * z**2, axis=1)[0]
+        return np.exp(self.mixture.log_probabilities(self.delays, LEAST_LOG))
 
     @property
     def width(self) -> float:
@@ -108,11 +75,8 @@ class MovingPeak:
     def prior(self) -> tuple[Array, Array]:
         """The means and the variances of the pair (delay, gain), over all kinds."""
         mixture = self.mixture
-        kind_means = np.array([mixture.delays, mixture.gains])
-        within = np.array([mixture.jitters, mixture.gain_sds]) ** 2
-        means = kind_means @ mixture.shares
-        between = (kind_means - means[:, None]) ** 2
-        return means, (between + within) @ mixture.shares
+        means = np.array([mixture.mean_delay, mixture.mean_gain])
+        return means, np.array([mixture.delay_variance, mixture.gain_variance])
 
     def match(self, traces: Array) -> Match:
         """Compare each trial with the wave at each delay."""
@@ -132,17 +96,7 @@ class MovingPeak:
 
     def posterior(self, likelihood: Likelihood) -> LatencyPosterior:
         """Return the posterior over pairs of a kind and a delay; `by_kind` separates the two."""
-        mixture = self.mixture
-        for_each_kind = Likelihood(
-            delays=np.tile(likelihood.delays, len(mixture)),
-            score=np.tile(likelihood.score, len(mixture)),
-            energy=np.tile(likelihood.energy, len(mixture)),
-        )
-        return for_each_kind.integrate(
-            log_prior=np.log(mixture.shares[:, None] * self.delay_priors).ravel(),
-            gain=mixture.gains.repeat(len(self.delays)),
-            variance=mixture.gain_sds.repeat(len(self.delays)) ** 2,
-        )
+        return likelihood.posterior(self.mixture, LEAST_LOG)
 
     def by_kind(self, values: Array) -> Array:
         """Reshape an array of `posterior` to (n_trials, n_kinds, n_delays)."""
@@ -187,7 +141,7 @@ class MovingPeak:
         gain_squares = total((gains - mean_gains[:, None]) ** 2 + gain_variances)
         # The delays' step, and one made-up trial, keep the two SDs off zero.
         step = self.delays[1] - self.delays[0]
-        mixture = PeakKinds(
+        mixture = DelayGainPrior(
             shares=counts / counts.sum(),
             delays=mean_delays,
             jitters=np.sqrt(delay_squares / counts + step**2),

@@ -11,9 +11,9 @@ from ..noise.background import Background, mix, trial_weights
 from ..problem import Problem
 from ..response.atoms import NARROWEST
 from ..response.draws import factor
-from ..response.latency import GAIN_SD, Likelihood, normalise
+from ..response.latency import DelayGainPrior, Likelihood, normalise
 from ..response.smoothing import denoise
-from .moving_peak import MovingPeak, PeakKinds
+from .moving_peak import MovingPeak
 from .prior import Subspace
 
 COARSE_DELAYS = 41  # candidates of a first fit, at which most peaks are rejected
@@ -105,7 +105,7 @@ def first_guess(
             # A trial less the remainder is its deviation plus the blurred wave.
             wave_score = height * (score + height * white_waves @ blurred)
             likelihood = Likelihood(delays, weights * wave_score, weights * height**2 * energy)
-            moving = likelihood.posterior(centre, jitter, 1, GAIN_SD).log_evidence
+            moving = likelihood.posterior(DelayGainPrior.single(centre, jitter)).log_evidence
             fixed = weights[:, 0] * height * (deviations @ blurred + height * blurred @ blurred / 2)
             guess = Guess(
                 width=width,
@@ -208,7 +208,7 @@ def fit_moving_peak(
         remainder=guess.remainder,
         noise=linear.noise,
         power=usual_power(linear),
-        mixture=PeakKinds.single(centre, guess.jitter),
+        mixture=DelayGainPrior.single(centre, guess.jitter),
     )
     if not guess.height or nonlinearity(peak, traces) < HOPELESS:
         return None

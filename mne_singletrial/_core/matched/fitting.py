@@ -10,12 +10,21 @@ from ..fourier import FFTGrid
 from ..noise.background import mix
 from ..noise.whitening import NoiseModel
 from ..problem import Problem
-from ..response.latency import Likelihood, update_sd
+from ..response.latency import DelayGainPrior, Likelihood, update_sd
 from .contrasts import N_FOLDS, Contrast, Difference
-from .filters import Filtered, MatchedFilter, Separating, other_peaks
-from .templates import Denoiser, InnerProduct, Template, given_template
+from .denoiser import Denoiser
+from .filters import MatchedFilter
+from .inner_product import InnerProduct
+from .model import Filtered, Separating, other_peaks
+from .templates import Template, given_template
 
 N_STEPS = 15  # of learning the prior of the delays and gains, whose four numbers settle quickly
+# The jitter, relative to the range of the delays. It starts wide, so that no trial is missed.
+FIRST_JITTER = 1 / 5
+TYPICAL_JITTER = 1 / 10  # toward which it is drawn where the trials say little
+MAX_JITTER = 1 / 3  # beyond which the prior is all but flat over that range
+FIRST_GAIN = 0.5  # of a contrast that half the trials hold; its SD starts at 1
+TYPICAL_GAIN_SPREAD = 0.5  # the gain's typical SD, relative to its mean or to 1, if that is more
 
 
 def fit_filters(model: Separating, problem: Problem, noise: NoiseModel, fft: FFTGrid) -> Filtered:
@@ -58,6 +67,7 @@ def fit_filter(
         references=np.zeros((1, *inner.precision.shape)),
         extremes=np.array([(given.wave.peak, given.wave.trough)] if given else []),
         keys=trials.keys,
+        prior=DelayGainPrior.single(0.0, 1.0),  # a placeholder until `fit_prior`
         folds=ranks % N_FOLDS if target.contrast else np.zeros_like(ranks),
     )
     data, weights = matched.weigh(trials)
@@ -97,52 +107,63 @@ def cross_fit(
 
     ``pooled`` is what all other subjects show, and what those `before` this one show.
     """
-    inner, folds = matched.inner, contrast.folds
-    own = Denoiser.of_contrast(inner, None)
-    denoisers = [Denoiser.of_contrast(inner, others) if others else own for others in pooled]
+    inner = matched.inner
+    folds = contrast.folds
+    all_others, earlier_others = pooled
+    alone = Denoiser.of_contrast(inner, None)
+    with_all = Denoiser.of_contrast(inner, all_others) if all_others else alone
+    with_earlier = Denoiser.of_contrast(inner, earlier_others) if earlier_others else alone
     # The last template leaves no fold out, and serves new trials.
-    fits = [contrast.template(denoisers[0], given, folds != fold) for fold in range(N_FOLDS + 1)]
+    fits = [contrast.template(with_all, given, folds != fold) for fold in range(N_FOLDS + 1)]
     if given:
-        waves = N_FOLDS * [given.wave]
-        whole = given.wave
+        fold_waves = N_FOLDS * [given.wave]
+        whole_wave = given.wave
     else:  # sizes are compared between subjects, so the others have no say in where they are read
-        waves = contrast.earlier_waves(own)
-        whole = own(*contrast.difference(np.ones(len(folds), bool)))
-    scores = [
-        contrast.scores(waves if given or denoiser is own else contrast.earlier_waves(denoiser))
-        for denoiser in denoisers
-    ]
+        fold_waves = contrast.earlier_waves(alone)
+        whole_wave = alone(*contrast.difference(np.ones(len(folds), bool)))
+
+    def scores(denoiser: Denoiser) -> Array:
+        if given or denoiser is alone:
+            return contrast.scores(fold_waves)
+        return contrast.scores(contrast.earlier_waves(denoiser))
+
+    recording_scores = scores(with_all)
+    study_scores = scores(with_earlier)
     window_means = inner.target.sign * inner.target.direction * contrast.traces @ inner.window_mean
     return replace(
         matched,
         templates=[template for template, _ in fits],
         references=np.array([reference for _, reference in fits]),
-        extremes=np.array([(wave.peak, wave.trough) for wave in (*waves, whole)]),
-        difference=Difference(labels=contrast.labels, scores=np.array(scores)),
-        p=min(contrast.p(scores[0]), contrast.p(window_means)),
+        extremes=np.array([(wave.peak, wave.trough) for wave in (*fold_waves, whole_wave)]),
+        difference=Difference(
+            labels=contrast.labels, scores=np.array([recording_scores, study_scores])
+        ),
+        p=min(contrast.p(recording_scores), contrast.p(window_means)),
     )
 
 
-def fit_prior(
-    likelihood: Likelihood, used: Array, centred: bool
-) -> tuple[float, float, float, float]:
-    """Learn the mean and SD of the delays, and those of the gains, from the ``used`` trials.
+def fit_prior(likelihood: Likelihood, used: Array, centred: bool) -> DelayGainPrior:
+    """Learn the prior of the delay and the gain by EM, from the ``used`` (n_trials,) trials.
 
     A contrast's delays are ``centred`` on zero, since its template is the trials' own difference.
-    The delays' SD stays between their step and a third of their range.
     """
-    delays = likelihood.delays
-    span = np.ptp(delays)
-    likelihood = Likelihood(delays, likelihood.score[used], likelihood.energy[used])
-    centre, jitter = 0.0, span / 5
-    gain, spread = 0.5, 1.0
+    candidates = likelihood.delays
+    span = np.ptp(candidates)
+    step = candidates[1] - candidates[0]
+    likelihood = Likelihood(candidates, likelihood.score[used], likelihood.energy[used])
+    prior = DelayGainPrior.single(0.0, FIRST_JITTER * span, FIRST_GAIN, gain_sd=1.0)
     for _ in range(N_STEPS):
-        posterior = likelihood.posterior(centre, jitter, gain, spread)
-        delay, delay_variance = posterior.moments(delays)
-        gains, gain_variance = posterior.moments(posterior.gain, posterior.variance)
-        centre = 0.0 if centred else float(delay.mean())
-        gain = float(gains.mean())
-        jitter = update_sd(jitter, delay - centre, delay_variance, span / 10)
-        jitter = float(np.clip(jitter, delays[1] - delays[0], span / 3))
-        spread = update_sd(spread, gains - gain, gain_variance, 0.5 * max(abs(gain), 1))
-    return centre, jitter, gain, spread
+        posterior = likelihood.posterior(prior)
+        delays, delay_variances = posterior.moments(candidates)
+        gains, gain_variances = posterior.moments(posterior.gain, posterior.variance)
+
+        mean_delay = 0.0 if centred else float(delays.mean())
+        jitter = update_sd(
+            prior.jitters.item(), delays - mean_delay, delay_variances, TYPICAL_JITTER * span
+        )
+        jitter = float(np.clip(jitter, step, MAX_JITTER * span))
+        mean_gain = float(gains.mean())
+        typical_sd = TYPICAL_GAIN_SPREAD * max(abs(mean_gain), 1)
+        gain_sd = update_sd(prior.gain_sds.item(), gains - mean_gain, gain_variances, typical_sd)
+        prior = DelayGainPrior.single(mean_delay, jitter, mean_gain, gain_sd)
+    return prior

@@ -37,8 +37,10 @@ def measure_filters(
     typical = wave @ grid.interpolator(inside)
     size = NUDGE * np.ptp(wave) or 1.0
     nudges = size * bumps / bumps.sum(axis=0)
-    raised, lowered = (measure(typical + x, inside, target)[:2] for x in (nudges, -nudges))
-    gradients = np.nan_to_num(raised - lowered) / (2 * size)
+    raised = measure(typical + nudges, inside, target)
+    lowered = measure(typical - nudges, inside, target)
+    changes = np.array([raised.latency - lowered.latency, raised.amplitude - lowered.amplitude])
+    gradients = np.nan_to_num(changes) / (2 * size)
 
     means = gaussians(times, centres, width)
     means /= means.sum(axis=1, keepdims=True)

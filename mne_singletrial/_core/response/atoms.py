@@ -75,6 +75,16 @@ def chance(count: Array | int) -> Array:
     return 1 + np.sqrt(2 / count)
 
 
+def mackay_step(variances: Array, ratios: Array, haste: float) -> Array:
+    """Return prior variances after one of MacKay's fixed-point steps on the marginal likelihood.
+
+    ``ratios``, shaped like them, hold the power that each function sees in the data, over what it
+    would have to see to keep its variance. Variances fade only slowly, so a ratio below 1 is
+    raised to the power ``haste``, which leaves the fixed points where they are.
+    """
+    return variances * ratios ** np.where(ratios < 1, haste, 1)
+
+
 def initial_variances(functions: Array, near: Array, precision: Array, weighted: Array) -> Array:
     """Guess each function's variance by the method of moments; 0 if it holds only noise.
 
@@ -133,7 +143,7 @@ class MapPosterior:
         expected = self.determined
         ratios = (near @ observed.sum(axis=0) + 1e-9) / (near @ expected.sum(axis=0) + 1e-9)
         ratios /= chance(near.sum(axis=1) * len(self.levels))
-        variances = self.variances * ratios ** np.where(ratios < 1, HASTE, 1)
+        variances = mackay_step(self.variances, ratios, HASTE)
 
         levels = self.levels * observed.sum(axis=1) + LEVEL_WEIGHT
         levels /= expected.sum(axis=1) + LEVEL_WEIGHT

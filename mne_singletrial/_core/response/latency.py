@@ -25,6 +25,71 @@ def normalise(log_joint: Array, axis: int) -> tuple[Array, Array]:
     return joint / total, top + np.log(total)
 
 
+@dataclass(frozen=True, kw_only=True)
+class DelayGainPrior:
+    """The prior of a wave's delay and gain: a mixture of Gaussians, one for each kind of trial.
+
+    Within a kind, the two are independent. Arrays are of shape (n_kinds,).
+    """
+
+    shares: Array  # of the trials
+    delays: Array  # s, the mean delay
+    jitters: Array  # s, its SD
+    gains: Array  # the mean gain
+    gain_sds: Array
+
+    @classmethod
+    def single(
+        cls, delay: float, jitter: float, gain: float = 1.0, gain_sd: float = GAIN_SD
+    ) -> "DelayGainPrior":
+        """Return one kind, with the priors ``N(delay, jitter**2)`` and ``N(gain, gain_sd**2)``."""
+        return cls(
+            shares=np.ones(1),
+            delays=np.array([delay], float),
+            jitters=np.array([jitter], float),
+            gains=np.array([gain], float),
+            gain_sds=np.array([gain_sd], float),
+        )
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def pick(self, index: Array) -> "DelayGainPrior":
+        """Return the kinds at ``index``, in that order."""
+        return DelayGainPrior(**{name: values[index] for name, values in vars(self).items()})
+
+    @property
+    def mean_delay(self) -> float:
+        """The mean of the delay over all kinds, in seconds."""
+        return float(self.shares @ self.delays)
+
+    @property
+    def delay_variance(self) -> float:
+        """The variance of the delay over all kinds."""
+        return float(self.shares @ ((self.delays - self.mean_delay) ** 2 + self.jitters**2))
+
+    @property
+    def mean_gain(self) -> float:
+        """The mean of the gain over all kinds."""
+        return float(self.shares @ self.gains)
+
+    @property
+    def gain_variance(self) -> float:
+        """The variance of the gain over all kinds."""
+        return float(self.shares @ ((self.gains - self.mean_gain) ** 2 + self.gain_sds**2))
+
+    def log_probabilities(self, candidates: Array, least_log: float = -np.inf) -> Array:
+        """Return the log probability (n_kinds, n_delays) of each candidate delay in each kind.
+
+        None is lower than that of its kind's likeliest delay plus ``least_log``.
+        """
+        log_densities = -0.5 * ((candidates - self.delays[:, None]) / self.jitters[:, None]) ** 2
+        relative = log_densities - log_densities.max(axis=1, keepdims=True)
+        relative = np.maximum(relative, least_log)
+        _, log_totals = normalise(relative, axis=1)
+        return relative - log_totals
+
+
 @dataclass(frozen=True)
 class LatencyPosterior:
     """Posterior over candidate delays, and of the gain given each."""
@@ -67,18 +132,35 @@ class Likelihood:
         weights, log_evidence = normalise(log_joint, axis=1)
         return LatencyPosterior(weights, gain + step, variance * shrinkage, log_evidence[:, 0])
 
-    def posterior(self, delay: float, jitter: float, gain: float, sd: float) -> LatencyPosterior:
-        """Combine with the priors ``N(delay, jitter**2)`` and ``N(gain, sd**2)``."""
-        log_prior = -0.5 * ((self.delays - delay) / jitter) ** 2
-        _, log_total = normalise(log_prior, axis=0)
-        return self.integrate(log_prior - log_total, gain, sd**2)
+    def posterior(self, prior: DelayGainPrior, least_log: float = -np.inf) -> LatencyPosterior:
+        """Return the posterior over pairs of a kind and a delay: the E step of every such model.
+
+        Its arrays have the shape (n_trials, n_kinds * n_delays), with the delays running fastest.
+        For ``least_log``, see `DelayGainPrior.log_probabilities`.
+        """
+        n_kinds = len(prior)
+        n_delays = len(self.delays)
+        log_prior = np.log(prior.shares[:, None]) + prior.log_probabilities(self.delays, least_log)
+        if n_kinds == 1:
+            return self.integrate(log_prior.ravel(), prior.gains, prior.gain_sds**2)
+        for_each_kind = Likelihood(
+            delays=np.tile(self.delays, n_kinds),
+            score=np.tile(self.score, n_kinds),
+            energy=np.tile(np.broadcast_to(self.energy, self.score.shape), n_kinds),
+        )
+        return for_each_kind.integrate(
+            log_prior=log_prior.ravel(),
+            gain=prior.gains.repeat(n_delays),
+            variance=prior.gain_sds.repeat(n_delays) ** 2,
+        )
 
     def log_bayes_factors(self, delay: float, jitter: float, share: float) -> Array:
         """Return each trial's log evidence for a response, if that ``share`` of trials hold one.
 
         The wave is the mean over all trials, so those that hold it have a gain of ``1 / share``.
         """
-        return self.posterior(delay, jitter, 1 / share, GAIN_SD / share).log_evidence
+        prior = DelayGainPrior.single(delay, jitter, gain=1 / share, gain_sd=GAIN_SD / share)
+        return self.posterior(prior).log_evidence
 
     def log_odds(self, delay: float, jitter: float, share: float) -> Array:
         """Return each trial's log odds of holding a response, if that ``share`` of trials do.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -9,81 +10,133 @@ from scipy import fft
 from .. import Array
 from ..bases import Grid
 from ..noise.autoregression import Noise, extend
-from ..problem import Linear, Moments, Target
+from ..problem import Moments, Target
 from .draws import window_times
+from .linearisation import least_squares_fit, linear_part, moments, scale_error, slopes
 from .peaks import fractional_area, maximum, onset, switching
 
 AMPLITUDES = "peak", "mean", "peak_to_peak"
 LATENCIES = "peak", "onset", "area"
-MEDIAN_SQUARE = 0.455  # of a standard normal value
+MEDIAN_SQUARE = 0.455  # the median of the square of a standard normal value
 MARGIN = 0.1  # of the window, at each end, where a draw's peak may be the flank of another
+MIN_DEPTH = 1e-4  # in margins: a peak at the very end keeps this depth, so that weights have a sum
+MIN_WEIGHT = 0.005  # of any draw, so that those at an end decide only where nearly all lie there
+MAX_SQUARED_DISTANCE = 7  # in margins; its weight is nil already, and exp would underflow slowly
 OUTSIDE = 0.75  # the share of draws at an end of the window, above which the peak is beyond it
 SURE = 0.975  # the share of draws without a latency, above which a trial has none
-SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths
+SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths: it costs 5% of the height
 
 
-def measure(values: Array, times: Array, target: Target) -> Array:
-    """Give the latency, amplitude, peak time and trough time (4, n_rows) of rows of ``values``.
+class Measured(NamedTuple):
+    """A target's measures in some waveforms. The arrays have one shape, and times are in s."""
 
-    Peak and trough are the extremes with and against the target's sign.
-    """
+    latency: Array  # NaN for the onset or the area of a wave that stays on the wrong side of zero
+    amplitude: Array
+    peak_time: Array  # of the extreme with the target's sign
+    trough_time: Array  # of the opposite extreme for a peak-to-peak amplitude; else `peak_time`
+
+    def with_defined_latency(self) -> "Measured":
+        """Return the measures with the peak's time in place of each undefined latency.
+
+        As a peak sinks to zero, its onset and the middle of its area close in on it.
+        """
+        latency = np.where(np.isnan(self.latency), self.peak_time, self.latency)
+        return self._replace(latency=latency)
+
+
+def measure(values: Array, times: Array, target: Target) -> Measured:
+    """Return a target's measures (n_rows,) in the waveforms ``values`` (n_rows, n_times)."""
     upright = target.sign * values
-    peak, height = maximum(upright, times)
-    latency, amplitude, trough = peak, target.sign * height, peak
+    peak = maximum(upright, times)
+
+    trough_time = peak.time
     if target.amplitude == "mean":
         amplitude = values.mean(axis=1)
     elif target.amplitude == "peak_to_peak":
-        trough, depth = maximum(-upright, times)
-        amplitude = height + depth
+        trough = maximum(-upright, times)
+        trough_time = trough.time
+        amplitude = peak.value + trough.value
+    else:
+        amplitude = target.sign * peak.value
+
     if target.latency == "onset":
         latency = onset(upright, times)
     elif target.latency == "area":
-        latency = fractional_area(upright, times, 0.5)[0]
-    return np.array([latency, amplitude, peak, trough])
+        latency = fractional_area(upright, times, 0.5).time
+    else:
+        latency = peak.time
+    return Measured(latency, amplitude, peak.time, trough_time)
+
+
+def measure_one_wave(draws: Array, times: Array, target: Target) -> Measured:
+    """Return the measures of one wave's ``draws`` (n_draws, n_times), with shape (n_draws, 1)."""
+    return Measured._make(values[:, None] for values in measure(draws, times, target))
 
 
 def defined_latency(values: Array, times: Array, target: Target) -> Array:
-    """Return the latency of each row of ``values``, or the time of its peak where it has none.
+    """Return the latency of each row of ``values``, or the time of its peak where it has none."""
+    return measure(values, times, target).with_defined_latency().latency
 
-    As a peak sinks to zero, its onset and the middle of its area close in on it.
+
+@dataclass(frozen=True)
+class WeightedDraws:
+    """Draws of one measure from its posterior. Arrays are of shape (n_draws, n_trials)."""
+
+    values: Array
+    weights: Array  # each trial's sum to 1, or to 0 if none of its values is defined
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | float) -> "WeightedDraws":
+        """Normalise relative ``weights``, and give an undefined value none."""
+        weights = np.where(np.isfinite(values), weights, 0.0)
+        return cls(values, weights / (weights.sum(axis=0) + 1e-300))
+
+    def moments(self) -> tuple[Array, Array]:
+        """Return each trial's posterior mean and variance, shape (n_trials,)."""
+        return moments(self.values, self.weights)
+
+
+def weigh_draws(
+    measured: Measured, times: Array, target: Target
+) -> tuple[WeightedDraws, WeightedDraws]:
+    """Return the draws of the latency and of the amplitude, from measures (n_draws, n_trials).
+
+    A draw that is highest at an end of the window has found the flank of another peak, so it has
+    little weight in a measure of the peak. For the latency, that alone would push a peak near an
+    end inward. There, a draw also counts in full if it lies close to the interior ones.
     """
-    latency, _, peak_time, _ = measure(values, times, target)
-    return np.where(np.isnan(latency), peak_time, latency)
+    position = (measured.peak_time - times[0]) / np.ptp(times) / MARGIN  # in margins
+    depth = np.minimum(position, 1 / MARGIN - position)  # from the nearer end
+    interior = np.clip(depth, MIN_DEPTH, 1) ** 2
 
-
-def draw_weights(found: Array, times: Array, target: Target) -> Array:
-    """Weigh draws (n_draws, 2, n_trials) of latency and amplitude, from their `measure`.
-
-    A draw that is highest at an end of the window has found another peak. For a measure of the
-    peak, it counts only where nearly all draws have; or for the latency, which would be pushed
-    inward, where the others lie beside it. An undefined measure does not count.
-    """
-    at = (found[:, 2] - times[0]) / np.ptp(times) / MARGIN
-    interior = np.clip(np.minimum(at, 1 / MARGIN - at), 1e-4, 1) ** 2
-    beside = np.exp(-(np.minimum((at - np.average(at, 0, interior)) ** 2, 7) ** 2))
-    counts = np.stack([np.maximum(interior, beside), interior], axis=1) + 0.005
-    of_peak = np.array([[target.latency == "peak"], [target.amplitude == "peak"]])
-    weights = np.where(of_peak, counts, 1) * np.isfinite(found[:, :2])
-    return weights / (weights.sum(axis=0) + 1e-300)
-
-
-def moments(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Give the weighted mean and variance over the first axis."""
-    values = np.nan_to_num(values)
-    mean = (weights * values).sum(axis=0)
-    return mean, (weights * (values - mean) ** 2).sum(axis=0)
-
-
-def interpolation(at: Array, weights: Array, times: Array) -> Array:
-    """Give filters (n_trials, n_times) that average a trial over draws of a time ``at``."""
-    position = (at - times[0]) / (times[1] - times[0])
-    nearest = np.clip(np.round(position), 1, len(times) - 2).astype(int)
-    u, index = position - nearest, nearest + len(times) * np.arange(at.shape[1])
-    parabola = np.array([u * (u - 1) / 2, 1 - u**2, u * (u + 1) / 2]) * weights
-    index = index + np.arange(-1, 2)[:, None, None]
-    return np.bincount(index.ravel(), parabola.ravel(), at.shape[1] * len(times)).reshape(
-        -1, len(times)
+    latency_weights: Array | float = 1.0
+    if target.latency == "peak":
+        centre = np.average(position, axis=0, weights=interior)
+        squared_distance = np.minimum((position - centre) ** 2, MAX_SQUARED_DISTANCE)
+        closeness = np.exp(-(squared_distance**2))
+        latency_weights = np.maximum(interior, closeness) + MIN_WEIGHT
+    amplitude_weights = interior + MIN_WEIGHT if target.amplitude == "peak" else 1.0
+    return (
+        WeightedDraws.of(measured.latency, latency_weights),
+        WeightedDraws.of(measured.amplitude, amplitude_weights),
     )
+
+
+def interpolation(drawn_times: Array, weights: Array, times: Array) -> Array:
+    """Return filters (n_trials, n_times) that average each trial's value over ``drawn_times``.
+
+    These and their ``weights`` have the shape (n_draws, n_trials). A value is read from the
+    parabola through the three nearest samples.
+    """
+    n_trials = drawn_times.shape[1]
+    n_times = len(times)
+    position = (drawn_times - times[0]) / (times[1] - times[0])
+    nearest = np.clip(np.round(position), 1, n_times - 2).astype(int)
+    offset = position - nearest
+    lagrange = np.array([offset * (offset - 1) / 2, 1 - offset**2, offset * (offset + 1) / 2])
+    flat_index = nearest + n_times * np.arange(n_trials) + np.array([-1, 0, 1])[:, None, None]
+    filters = np.bincount(flat_index.ravel(), (lagrange * weights).ravel(), n_trials * n_times)
+    return filters.reshape(n_trials, n_times)
 
 
 def amplitude_filters(
@@ -141,100 +194,86 @@ class Measures:
         target, grid
             What to measure, and the grid of the trials.
         """
-        times, total, rows = window_times(target.window, grid), np.zeros(1), []
-        for draw in draws:
+        times = window_times(target.window, grid)
+        total = np.zeros(1)
+        by_draw = []
+        for draw in draws:  # one at a time, since all of them would fill much memory
             total = total + draw
-            rows.append(measure(draw, times, target))
-        found, common = np.array(rows), measure(typical, times, target).T[..., None]
-        undefined = np.isnan(found[:, 0]).mean(axis=0) > SURE
-        for x in found, common:  # as a peak sinks to zero, its onset and its area close in on it
-            x[:, 0] = np.where(np.isnan(x[:, 0]), x[:, 2], x[:, 0])
-        weights = draw_weights(found, times, target)
-        mean, variance = moments(found[:, :2], weights)
-        shared = moments(common[:, :2], draw_weights(common, times, target))[1]
-        shared = np.minimum(shared, variance)
+            by_draw.append(measure(draw, times, target))
+        measured = Measured(*np.stack(by_draw, axis=1))
+        has_no_latency = np.isnan(measured.latency).mean(axis=0) > SURE
+        measured = measured.with_defined_latency()
+        latencies, amplitudes = weigh_draws(measured, times, target)
 
-        over_trials = (weights / (weights.sum(axis=2, keepdims=True) + 1e-300)).T
-        unexplained = found[:, :2] - least_squares_fit(mean.T, design).T
-        spreads = np.sqrt(moments(unexplained.T, over_trials)[1])
-        scale_errors = spreads.std(axis=1) / (spreads.mean(axis=1) + 1e-300)
-        # Statistical linearisation: the regression of each measure on the parameters.
-        centred = parameters - least_squares_fit(parameters.mean(axis=0), design)
-        gradients = slopes(centred, unexplained, weights, prior)
+        of_typical = measure_one_wave(typical, times, target).with_defined_latency()
+        typical_latencies, typical_amplitudes = weigh_draws(of_typical, times, target)
+        unexplained_parameters = parameters - least_squares_fit(parameters.mean(axis=0), design)
         n_windows = np.ptp(grid.times) / np.ptp(times)
-        linear = [
-            replace(along(parameters, x, prior), scale_error=error, n_windows=n_windows)
-            for x, error in zip(gradients, scale_errors, strict=True)
-        ]
-        latency, amplitude = (
-            Moments(mean[i], variance[i] - shared[i], shared[i], linear[i]) for i in (0, 1)
+
+        def summarise(drawn: WeightedDraws, drawn_typical: WeightedDraws) -> tuple[Moments, Array]:
+            """Return one measure's posterior, and its gradient on the parameters."""
+            mean, variance = drawn.moments()
+            _, shared_variance = drawn_typical.moments()
+            shared_variance = np.minimum(shared_variance, variance)
+            unexplained = drawn.values - least_squares_fit(mean, design)
+            gradient = slopes(unexplained_parameters, unexplained, drawn.weights, prior)
+            linear = replace(
+                linear_part(parameters, gradient, prior),
+                scale_error=scale_error(unexplained, drawn.weights),
+                n_windows=n_windows,
+            )
+            return Moments(mean, variance - shared_variance, shared_variance, linear), gradient
+
+        latency, latency_gradient = summarise(latencies, typical_latencies)
+        amplitude, _ = summarise(amplitudes, typical_amplitudes)
+
+        is_before = np.mean(measured.latency == times[0], axis=0) > OUTSIDE
+        is_after = np.mean(measured.latency == times[-1], axis=0) > OUTSIDE
+        reported = np.select(
+            [has_no_latency, is_before, is_after], [np.nan, times[0], times[-1]], latency.mean
         )
-        beyond = [np.mean(found[:, 0] == end, axis=0) > OUTSIDE for end in times[[0, -1]]]
-        filters = amplitude_filters(found[:, 2], found[:, 3], weights[:, 1], times, target)
+        filters = amplitude_filters(
+            measured.peak_time, measured.trough_time, amplitudes.weights, times, target
+        )
         return cls(
             latency=latency,
             amplitude=amplitude,
-            reported=np.select([undefined, *beyond], [np.nan, *times[[0, -1]]], mean[0]),
-            gradient=gradients[0],
+            reported=reported,
+            gradient=latency_gradient,
             filters=filters,
-            mean=total / len(found),
+            mean=total / len(by_draw),
         )
 
     def switching(self, target: Target) -> float:
-        """Give how far the latencies are of different peaks. That of an area follows no peak."""
-        return 0.0 if target.latency == "area" else switching(target.sign * self.mean)
+        """Return how far the latencies belong to different peaks; see `peaks.switching`."""
+        if target.latency == "area":  # it follows no peak
+            return 0.0
+        return switching(target.sign * self.mean)
 
     def with_linear(self, other: "Measures") -> "Measures":
-        """Take the linear parts from another posterior of the same trials."""
+        """Return the measures with the linear parts of another posterior of the same trials."""
         latency = replace(self.latency, linear=other.latency.linear)
-        return replace(
-            self, latency=latency, amplitude=replace(self.amplitude, linear=other.amplitude.linear)
-        )
+        amplitude = replace(self.amplitude, linear=other.amplitude.linear)
+        return replace(self, latency=latency, amplitude=amplitude)
 
     def unshrunk(self, residuals: Array, noise: Noise, weights: Array, read: Array) -> Moments:
-        """Read each trial itself where its posterior puts the amplitude.
+        """Return the amplitude of each trial itself, read where its posterior puts the amplitude.
 
-        That is the estimate plus its ``residuals`` (n_trials, n_times), which a `reader` takes to
-        the window. No other channel or time is used, so an effect may have any map and course.
-        ``weights`` are the trials' noise precisions.
+        A trial is its estimate plus its ``residuals`` (n_trials, n_times), which the `reader`
+        ``read`` takes to the window. No other channel or time is used, so an effect may have any
+        map and course. ``weights`` (n_trials,) are the trials' noise precisions.
         """
         filters = self.filters @ read.T
         mean = np.vecdot(self.filters, self.mean) + np.vecdot(filters, residuals)
         variance = filtered_variance(filters, noise) / np.maximum(weights, 1e-12)
+
         # Without a baseline, the trials' offsets count too, and may exceed the noise's model.
-        level = filtered_variance(np.full((1, noise.size), 1 / noise.size), noise)[0]
-        offsets = max(
-            np.median((residuals.mean(axis=1) - residuals.mean()) ** 2) / MEDIAN_SQUARE - level, 0
-        )
-        return Moments(mean, variance + offsets * filters.sum(axis=1) ** 2)
-
-
-def least_squares_fit(values: Array, design: Array) -> Array:
-    """Return the part of ``values`` (n_trials, ...) that a design explains, about their mean."""
-    predictors = np.nan_to_num(design)
-    predictors -= predictors.mean(axis=0)
-    return predictors @ np.linalg.lstsq(predictors, values)[0]
-
-
-def slopes(parameters: Array, values: Array, weights: Array, prior: Array) -> list[Array]:
-    """Regress each measure of ``values`` (n_draws, 2, n_trials) on the ``parameters``."""
-    design = parameters.reshape(values[:, 0].size, -1)
-    sd = np.sqrt(np.diag(prior)) + 1e-150
-    found = []
-    for y, weight in zip(values.swapaxes(0, 1), weights.swapaxes(0, 1), strict=True):
-        y, weight = y.ravel(), weight.ravel() / (weight.sum() + 1e-300)
-        rooted, centre = np.sqrt(weight)[:, None] * design, weight @ design
-        normal = (rooted.T @ rooted - np.outer(centre, centre)) / sd / sd[:, None]
-        found.append(
-            np.linalg.pinv(normal, 1e-12, True) @ (weight * (y - weight @ y) @ design / sd) / sd
-        )
-    return found
-
-
-def along(parameters: Array, gradient: Array, prior: Array) -> Linear:
-    """Give the posterior of a weighted sum of the parameters, from their draws."""
-    values = parameters @ gradient
-    return Linear(values.mean(axis=0), values.var(axis=0), float(gradient @ prior @ gradient))
+        averaging = np.full((1, noise.size), 1 / noise.size)
+        modelled_variance = filtered_variance(averaging, noise).item()
+        offsets = residuals.mean(axis=1) - residuals.mean()
+        offset_variance = np.median(offsets**2) / MEDIAN_SQUARE
+        excess = max(offset_variance - modelled_variance, 0)
+        return Moments(mean, variance + excess * filters.sum(axis=1) ** 2)
 
 
 def missing_level(residuals: Array, clean: Array, baseline: Array) -> float:
@@ -249,17 +288,27 @@ def missing_level(residuals: Array, clean: Array, baseline: Array) -> float:
 
 
 def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:
-    """Give the matrix (n_times, n_window_times) that reads residuals at a peak of ``width``."""
-    sd = SMOOTHING * width * (target.amplitude != "mean")
-    gains = np.exp(-0.5 * (np.pi * np.arange(grid.size) / (grid.size * grid.step) * sd) ** 2)
-    cosines = fft.dct(grid.interpolator(window_times(target.window, grid)), axis=0)
-    smoothed = fft.idct(gains[:, None] * cosines, axis=0)
+    """Return the matrix (n_times, n_window_times) that takes residuals to the `window_times`.
+
+    It counts from the baseline. Unless the amplitude is a mean, it smooths them to suit a peak
+    whose SD is ``width`` seconds.
+    """
+    sd = 0.0 if target.amplitude == "mean" else SMOOTHING * width
+    angular_frequencies = np.pi * np.arange(grid.size) / (grid.size * grid.step)
+    gains = np.exp(-0.5 * (angular_frequencies * sd) ** 2)
+    interpolator = grid.interpolator(window_times(target.window, grid))
+    smoothed = fft.idct(gains[:, None] * fft.dct(interpolator, axis=0), axis=0)
     # The factor gives back what smoothing takes of a peak's height. An offset has lost nothing.
-    level = baseline[:, None] if baseline.any() else 1 / grid.size
-    return np.hypot(1, sd / width) * (smoothed - level) + level - baseline[:, None]
+    height_factor = np.hypot(1, sd / width)
+    offset = baseline[:, None] if baseline.any() else 1 / grid.size
+    return height_factor * (smoothed - offset) + offset - baseline[:, None]
 
 
 def filtered_variance(filters: Array, noise: Noise) -> Array:
-    """Give the variance of one channel's ``noise`` under each of ``filters`` (n_rows, n_times)."""
-    acov = extend(noise.acov, size := filters.shape[1])[0]
-    return fft.irfft(abs(fft.rfft(filters, 2 * size)) ** 2)[:, :size] @ np.r_[acov[0], 2 * acov[1:]]
+    """Return the variance (n_rows,) of one channel's noise under ``filters`` (n_rows, n_times)."""
+    n_times = filters.shape[1]
+    autocovariance = extend(noise.acov, n_times)[0]
+    filter_power = abs(fft.rfft(filters, 2 * n_times)) ** 2
+    lagged_products = fft.irfft(filter_power)[:, :n_times]
+    # Each lag but zero stands for a positive and a negative one.
+    return lagged_products @ np.r_[autocovariance[0], 2 * autocovariance[1:]]

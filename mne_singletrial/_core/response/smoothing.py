@@ -12,7 +12,7 @@ from scipy import ndimage
 from .. import Array
 from ..bases import gaussians
 from ..noise.autoregression import DENSE, TINY, Noise
-from .atoms import SPACING
+from .atoms import SPACING, mackay_step
 
 STRETCH = 80  # samples: one second on the default grid
 OVERLAP = 16  # samples that neighbouring stretches share
@@ -97,7 +97,7 @@ def response_prior(
         ratio = (observed @ basis.neighbours) / (threshold * expected @ basis.neighbours)
         if pooled:
             ratio = OWN_SHARE * ratio + (1 - OWN_SHARE) * ratio.mean(axis=0)
-        variances *= ratio ** np.where(ratio < 1, HASTE, 1)
+        variances = mackay_step(variances, ratio, HASTE)
     if detailed:
         variances += variances @ basis.finer
     return (variances @ basis.products).reshape(noise.shape)
