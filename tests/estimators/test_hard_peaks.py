@@ -7,7 +7,6 @@ import pytest
 from planted_trials import Warped, bump, eeglab, patch, peaks, plant, quiet, twitches
 from scipy import io, ndimage, stats
 from support import (
-    P3,
     allowing,
     assert_close,
     assert_same,
@@ -319,6 +318,6 @@ def test_a_source_that_is_not_drawn_still_counts(monkeypatch):
     epochs, rng = small(50, snr=10)[0], np.random.default_rng(0)
     plant(epochs, "Pz", 60 * bump(epochs.times, rng.normal(-0.1, 0.005, 50), 0.02))
     model = mst.DVCA(components=P3).fit(epochs.apply_baseline())
-    whole = model.apply(epochs).metadata["P3_amplitude"]
+    whole = model.apply(epochs).metadata["X_amplitude"]
     monkeypatch.setattr("mne_singletrial._core.dvca.readout.MAX_DRAWN", 1)
-    assert_close(model.apply(epochs).metadata["P3_amplitude"], whole, 0.03)
+    assert_close(model.apply(epochs).metadata["X_amplitude"], whole, 0.03)
