@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import Array
+from ..bases import rebase
 from ..design import fit_effects, is_known
 from ..fourier import FFTGrid
 from ..noise.autoregression import Noise
@@ -153,7 +154,7 @@ def fit_modulation(
     prior = solution.prior
     residuals = whitened - fft.superpose(common, solution.phases)
     waves = fit_effects(residuals, problem.trials.design, problem.terms, noise, pooled=True).waves
-    waves -= np.median(waves, axis=2, keepdims=True)  # an offset belongs to no source
+    waves = rebase(waves, problem.baseline)  # a gain scales a wave from there
 
     # Each column's effect on each undelayed source, (n_freqs, n_columns, n_sources, n_whitened).
     shared_out = waves[:, :, None] * ownership(places, fft.grid.times)
