@@ -1,6 +1,6 @@
 """What every method is given, and what it gives back."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from .statistics.regression import Evidence
 
 N_KEYS = 8  # numbers in a fingerprint: unrelated trials do not come close in so many at once
 SAME = 0.01  # distance between fingerprints, relative to their spread: far above rounding
+ROUNDING = 1e-6  # of fingerprints of single-precision data, relative to the largest
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Target:
     origin: float = 0.0  # s, that event's typical time
     contrast: bool = False  # whether it is a difference between labelled trials
     template: Array | None = None  # (n_channels, n_times), its given form; NaN where unknown
-    amplitude: str = "peak"  # the measures; see `measure`
-    latency: str = "peak"
+    amplitude: str = "peak"  # "peak", "mean" or "peak_to_peak"
+    latency: str = "peak"  # "peak", "onset" or "area"
 
     @property
     def direction(self) -> int:
@@ -41,11 +42,17 @@ class Target:
 
 
 def fingerprints(data: Array) -> Array:
-    """Give numbers (n_trials, N_KEYS) that tell trials apart, and ignore each channel's offset."""
+    """Return numbers (n_trials, N_KEYS) that tell trials apart, whatever each channel's offset.
+
+    They are fixed random projections of ``data`` (n_channels, n_trials, n_times).
+    """
     rng = np.random.default_rng(0)
-    over_channels, over_time = (rng.standard_normal((N_KEYS, data.shape[i])) for i in (0, 2))
+    n_channels, _, n_times = data.shape
+    over_channels = rng.standard_normal((N_KEYS, n_channels))
+    over_time = rng.standard_normal((N_KEYS, n_times))
     over_time -= over_time.mean(axis=1, keepdims=True)
-    return np.vecdot(np.tensordot(over_channels, data, 1), over_time[:, None]).T
+    traces = np.tensordot(over_channels, data, 1)
+    return np.vecdot(traces, over_time[:, None]).T
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Trials:
     present: Array  # (n_trials,); False where the data is a placeholder
     clean: Array  # (n_trials,); present, and free of artefacts
     positions: Array  # (n_trials,), along the axis on which responses may drift
-    keys: Array  # the `fingerprints`, by which a model knows the trials it has seen
+    keys: Array  # (n_trials, N_KEYS), the `fingerprints`, by which a model knows its fitted trials
     delays: Array  # (n_trials, n_clocks), s from each clock's origin to its event; NaN with none
     labels: Array  # (n_trials, n_targets); 1 and -1 in a contrast's two conditions, otherwise 0
     design: Array  # (n_trials, n_columns); see the module `design`. Without one, no columns
@@ -65,14 +72,16 @@ class Trials:
         """Keep the trials where ``mask`` is true."""
         if mask.all():
             return self
-        rest = (getattr(self, x.name)[mask] for x in fields(self)[1:])
-        return Trials(self.data.compress(mask, axis=1), *rest)
+        by_trial = {name: values[mask] for name, values in vars(self).items() if name != "data"}
+        return Trials(data=self.data.compress(mask, axis=1), **by_trial)
 
     def find(self, keys: Array) -> Array:
-        """Give each trial's index in ``keys``, or -1."""
-        spread = np.median(np.linalg.norm(keys - np.median(keys, axis=0), axis=1))
-        distance, index = spatial.KDTree(keys).query(self.keys)
-        return np.where(distance <= SAME * spread + 1e-6 * abs(keys).max(), index, -1)
+        """Return each trial's index among the fingerprints ``keys``, or -1 if it is not there."""
+        centre = np.median(keys, axis=0)
+        spread = np.median(np.linalg.norm(keys - centre, axis=1))
+        tolerance = SAME * spread + ROUNDING * abs(keys).max()
+        distances, nearest = spatial.KDTree(keys).query(self.keys)
+        return np.where(distances <= tolerance, nearest, -1)
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,7 @@ class Problem:
 class Linear:
     """The part of a number that is linear in a model's parameters, so that its prior is known."""
 
-    mean: Array  # (n_trials,), about that of the prior
+    mean: Array  # (n_trials,), counted from the prior's mean
     variance: Array  # (n_trials,)
     prior: float  # its variance before the data
     scale_error: float = 0.0  # relative SD of the trials' spread, as the model's error moves it
@@ -122,16 +131,23 @@ class Moments:
     lost: float = 0.0  # variance between event types that the means lack, and so add to the error
 
     def evidence(self) -> Evidence:
-        """Return what each trial says of the number, from its linear part; the rest is as seen."""
-        total = float(self.mean.var() + self.variance.mean())
-        linear = self.linear or Linear(self.mean - self.mean.mean(), self.variance, total)
-        errors, variances = linear.mean[:, None], linear.variance[:, None, None]
-        prior = np.array([[linear.prior + 1e-300]])
-        evidence = Evidence.of_posterior(errors, variances, prior, np.ones(1))
-        return evidence.plus(self.mean - linear.mean, np.sqrt(prior.item()))
+        """Return each trial's likelihood of the number: its posterior, with the prior divided out.
+
+        Only the linear part has a known prior. What is not linear is added as it was estimated.
+        """
+        linear = self.linear
+        if linear is None:
+            total_variance = float(self.mean.var() + self.variance.mean())
+            linear = Linear(self.mean - self.mean.mean(), self.variance, total_variance)
+        prior_variance = linear.prior + 1e-300
+        means = linear.mean[:, None]
+        covariances = linear.variance[:, None, None]
+        prior = np.array([[prior_variance]])
+        evidence = Evidence.of_posterior(means, covariances, prior, np.ones(1))
+        return evidence.plus(self.mean - linear.mean, np.sqrt(prior_variance))
 
     def error(self, estimate: Array) -> Array:
-        """Give the expected RMS error of any ``estimate``."""
+        """Return the expected RMS error (n_trials,) of any ``estimate`` of the number."""
         return np.sqrt(self.variance + self.shared + self.lost + (estimate - self.mean) ** 2)
 
 
@@ -142,7 +158,7 @@ class Readings:
     amplitudes: Array  # (n_trials,), at the channel alone
     # What the estimates leave of the raw trials, at the channel and on the target's clock.
     residuals: Array  # (n_trials, n_times)
-    shifts: Evidence  # on the latency
+    shifts: Evidence  # each trial's likelihood of its latency
     models_delay: bool  # whether the model has a delay, so that the shifts have their full size
     labels: Array  # (n_trials,); in a contrast as in `Trials`, and otherwise 1
     # A contrast's amplitudes from its matched filter, (2, n_trials): for a test within this
@@ -153,7 +169,7 @@ class Readings:
     def of_peak(
         cls, amplitudes: Array, residuals: Array, shifts: Evidence, models_delay: bool
     ) -> "Readings":
-        """Make those of a target that is no contrast."""
+        """Return the readings of a target that is no contrast."""
         return cls(
             amplitudes=amplitudes,
             residuals=residuals,

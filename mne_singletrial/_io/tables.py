@@ -12,10 +12,13 @@ from .._core import Array
 from .._messages import warn
 
 DURATIONS = timedelta, np.timedelta64
+# Numbers written as text are labels, unless they have more distinct values than both of these.
+MAX_LABELS = 5
+MAX_LABEL_SHARE = 1 / 4  # of the trials
 
 
 def per_trial(values: Any, index: pd.Index, what: str) -> pd.Series:
-    """Give one value for each trial of ``index``, which is the Epochs' selection.
+    """Return one value for each trial of ``index``, which is the Epochs' selection.
 
     A pandas input is matched by its own index. One that only counts its rows, and so does not
     cover the selection, is taken in order, as an array is.
@@ -49,17 +52,18 @@ def without_text(values: pd.Series, what: str) -> pd.Series:
         return values.dt.total_seconds().astype(float)
     if values.dtype.kind == "M":
         return values
-    if (
-        pd.api.types.is_numeric_dtype(values := values.infer_objects())
-        or values.dtype == "category"
-    ):
+    values = values.infer_objects()
+    if pd.api.types.is_numeric_dtype(values) or values.dtype == "category":
         return values
     given = values.dropna().astype(object)
     is_text = given.map(lambda x: isinstance(x, str)).astype(bool)
-    numbers = pd.to_numeric(given.where(given.map(np.isscalar).astype(bool)), errors="coerce")
+    is_scalar = given.map(np.isscalar).astype(bool)
+    numbers = pd.to_numeric(given.where(is_scalar), errors="coerce")
     words = given[is_text & numbers.isna()].unique()
     # Numbers that are themselves text may be labels, as in "1", "2" and "catch".
-    measured = (numbers.notna() & ~is_text).any() or numbers.nunique() > max(len(given) / 4, 5)
+    has_true_numbers = (numbers.notna() & ~is_text).any()
+    max_labels = max(MAX_LABEL_SHARE * len(given), MAX_LABELS)
+    measured = has_true_numbers or numbers.nunique() > max_labels
     if measured and len(words):
         raise ValueError(
             f"There is text among the numbers of {what}: {listing(map(repr, words))}. Use NaN "
@@ -69,11 +73,12 @@ def without_text(values: pd.Series, what: str) -> pd.Series:
 
 
 def seconds(values: pd.Series, what: str) -> Array:
-    """Give times as floats, with NaN where there is none."""
+    """Return times as floats, with NaN where there is none."""
     try:
         if values.dtype == "category":
             values = values.astype(values.cat.categories.dtype if values.notna().all() else object)
-        if (values := without_text(values, what)).dtype.kind == "M":
+        values = without_text(values, what)
+        if values.dtype.kind == "M":
             raise TypeError("It holds dates: subtract the time of each trial's own event.")
         times = values.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:

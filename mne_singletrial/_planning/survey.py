@@ -34,7 +34,7 @@ LOCKED_ANYWHERE = 0.75  # at any channel, where blinks, which are less punctual,
 
 # What a large wave in a component's window needs, to be taken for an artefact.
 MIN_TRIALS = 5  # the fewest usable trials that any fit, or any locked component, takes
-MIN_IN_RANGE = 10  # trials that are clean by their range
+MIN_IN_RANGE = 10  # trials that are clean by their range, which a search for artefacts needs
 GROUP_RATIO = 1.5  # of the ranges of loud and quiet trials: less leaves no room for two groups
 MAX_SHARE = 0.75  # of the trials that hold it; above, it is part of the response
 

@@ -20,9 +20,19 @@ from .._planning.plan import Plan
 from .._planning.survey import Survey
 
 COLUMNS = (
-    *("latency", "latency_sd", "amplitude", "amplitude_sd", "unit", "channel", "quality"),
-    *("amplitude_unshrunk", "amplitude_unshrunk_se"),
+    "latency",
+    "latency_sd",
+    "amplitude",
+    "amplitude_sd",
+    "unit",
+    "channel",
+    "quality",
+    "amplitude_unshrunk",
+    "amplitude_unshrunk_se",
 )
+RESOLUTION = 1e-9  # of a trace, relative to its size: above rounding error, and below any noise
+EDGE = 1e-6  # of a window, within which a time lies at its end: it allows only for rounding
+# Takes upright traces (n_trials, n_times) and their times, and returns each peak's time and height.
 Finder = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -38,7 +48,7 @@ def find_peaks(
     values = traces[:, inside]
     times = recording.times[inside]
     # On a flat top, as the published mixture gives, rounding error must not pick the peak.
-    quantum = 1e-9 * abs(values).max(axis=1, keepdims=True) + 1e-300
+    quantum = RESOLUTION * abs(values).max(axis=1, keepdims=True) + 1e-300
     values = np.round(values / quantum) * quantum
     if finder:
         latency, height = finder(sign * values, times)
@@ -47,8 +57,12 @@ def find_peaks(
     target = Target(
         np.ones(1), limits, sign, amplitude=component.amplitude, latency=component.latency
     )
-    latency, amplitude, peak_time, _ = measure(values, times, target)
-    return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
+    measured = measure(values, times, target)
+    return {
+        "latency": measured.latency,
+        "amplitude": measured.amplitude,
+        "peak_time": measured.peak_time,
+    }
 
 
 def at_edge(recording: Recording, component: Component, values: dict[str, Array]) -> Array:
@@ -58,7 +72,7 @@ def at_edge(recording: Recording, component: Component, values: dict[str, Array]
     one, the default latency does not count.
     """
     start, stop = recording.times[window(component, recording)][[0, -1]]
-    margin = 1e-6 * (stop - start)
+    margin = EDGE * (stop - start)
 
     def at_an_end(times: Array) -> Array:
         return (times <= start + margin) | (times >= stop - margin)
@@ -80,41 +94,56 @@ def tabulate(
     weak: Array | bool = False,
     origin: float = 0.0,
 ) -> pd.DataFrame:
-    """Make a component's columns from ``values``, and its ``peak_time``, in seconds and SI units.
+    """Return a component's columns.
 
-    Its window and the latencies are on the epoch's time axis; the column counts from ``origin``.
+    Parameters
+    ----------
+    recording : Recording
+        The trials.
+    component : Component
+        With its window on the epoch's time axis.
+    values : dict of ndarray, shape (n_trials,)
+        The numeric `COLUMNS` that there are, and ``peak_time``. They are in SI units, and times
+        are on the epoch's axis.
+    unit : tuple of str and float
+        The name of the amplitudes' unit, and the factor from SI to it.
+    missing, artifact, weak : ndarray of bool, shape (n_trials,)
+        The trials that get these flags.
+    origin : float
+        The time, in seconds, from which the latency column counts.
     """
     edge = at_edge(recording, component, values)
     missing = missing | np.isnan(values["amplitude"])
-    if (undefined := np.isnan(values["latency"]) & ~missing).any():
+    undefined = np.isnan(values["latency"]) & ~missing
+    if undefined.any():
         warn(
             f"{component.name} has no {component.latency} latency in {undefined.sum()} trials, "
             f"which do not go {'above' if component.polarity == 'pos' else 'below'} zero in its "
             "window, so it is NaN there. Use latency='peak', or a difference wave."
         )
-    table: dict[str, Array | str] = {
-        key: np.where(missing, np.nan, x * unit[1] if "amplitude" in key else x)
-        for key, x in (values | {"latency": values["latency"] - origin}).items()
-    }
-    quality = np.select(
-        [missing, artifact, edge, weak], ["missing", "artifact", "edge", "weak"], "ok"
-    )
-    table |= {"unit": unit[0], "channel": "+".join(channels(component)), "quality": quality}
+    unit_name, from_si = unit
+    table: dict[str, Array | str] = {}
+    for key, column in values.items():
+        if key == "latency":
+            column = column - origin
+        elif key.startswith("amplitude"):
+            column = column * from_si
+        table[key] = np.where(missing, np.nan, column)
+    table["unit"] = unit_name
+    table["channel"] = "+".join(channels(component))
+    # A trial gets the first flag that applies.
+    flags = {"missing": missing, "artifact": artifact, "edge": edge, "weak": weak}
+    table["quality"] = np.select(list(flags.values()), list(flags), "ok")
     return pd.DataFrame({f"{component.name}_{key}": table[key] for key in COLUMNS if key in table})
 
 
 def unmeasured(recording: Recording, component: Component) -> pd.DataFrame:
-    """Make a component's columns where nothing could be measured."""
+    """Return a component's columns where nothing could be measured."""
     keys = [key for key in COLUMNS if key.startswith(("latency", "amplitude"))]
     values = dict.fromkeys([*keys, "peak_time"], np.zeros(len(recording)))
-    whole = replace(component, tmin=recording.times[0], tmax=recording.times[-1])
-    return tabulate(
-        recording,
-        whole,
-        values,
-        channel_unit(recording.info, channels(component)),
-        np.ones(len(recording), bool),
-    )
+    whole_epoch = replace(component, tmin=recording.times[0], tmax=recording.times[-1])
+    unit = channel_unit(recording.info, channels(component))
+    return tabulate(recording, whole_epoch, values, unit, missing=np.ones(len(recording), bool))
 
 
 def join(tables: list[pd.DataFrame], n_trials: int) -> pd.DataFrame:
@@ -122,45 +151,78 @@ def join(tables: list[pd.DataFrame], n_trials: int) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(index=range(n_trials)), *tables], axis=1)
 
 
+def point_values(
+    recording: Recording, plan: Plan, estimate: Estimate, component: Component, peak: Peak
+) -> dict[str, Array]:
+    """Return each trial's ``latency``, ``amplitude`` and ``peak_time``, in the model's units.
+
+    They are the method's own, if it gives any, and are otherwise measured in its estimates.
+    """
+    target = plan.targets[component.name]
+    index = list(plan.targets).index(component.name)
+    if index in estimate.points:
+        latency, amplitude = estimate.points[index]
+        times = window_times(target.window, plan.frame.grid)
+        peak_time = measure(peak.waveforms, times, target).peak_time
+        return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
+    traces = np.tensordot(target.row, estimate.data, 1)
+    traces = plan.output.grid.resample(traces, plan.output.native)
+    return find_peaks(recording, component, traces)
+
+
+def component_columns(
+    recording: Recording,
+    plan: Plan,
+    trials: Trials,
+    estimate: Estimate,
+    component: Component,
+    peak: Peak,
+) -> pd.DataFrame:
+    """Return one component's columns: values from ``estimate``, and errors from ``peak``."""
+    name = component.name
+    to_si = plan.scale(name)
+    ch_names = plan.channels(name)
+    points = point_values(recording, plan, estimate, component, peak)
+    values = {
+        "peak_time": points["peak_time"],
+        "latency": points["latency"],
+        "latency_sd": peak.latency.error(points["latency"]),
+        "amplitude": to_si * points["amplitude"],
+        "amplitude_sd": to_si * peak.amplitude.error(points["amplitude"]),
+        "amplitude_unshrunk": to_si * peak.unshrunk.mean,
+        "amplitude_unshrunk_se": to_si * np.sqrt(peak.unshrunk.variance),
+    }
+    has_live_channel = Survey.of(recording, ch_names).alive.any(axis=1)
+    missing = ~trials.present | ~has_live_channel
+    if component.lock:
+        missing |= ~covered(component, recording, event_times(component, recording))
+    # Without a response in the average, a trial must show one beyond doubt.
+    is_absent = peak.p > plan.levels[name]
+    min_log_odds = STRONG**2 / 2 if is_absent else 0
+    return tabulate(
+        recording,
+        replace(placed(component, plan.origins), ch_name=ch_names),
+        values,
+        plan.unit(name),
+        missing=missing,
+        artifact=~trials.clean,
+        weak=peak.log_odds < min_log_odds,
+        origin=plan.targets[name].origin,
+    )
+
+
 def measure_all(
     recording: Recording, plan: Plan, trials: Trials, estimate: Estimate, peaks: dict[str, Peak]
 ) -> pd.DataFrame:
-    """Make every component's columns: values from ``estimate``, and errors from ``peaks``."""
-    points, frame = {list(plan.targets)[i]: x for i, x in estimate.points.items()}, plan.output
-
-    def columns(component: Component) -> pd.DataFrame:
-        if (name := component.name) not in peaks:
-            return unmeasured(recording, component)
-        peak, scale, names = peaks[name], plan.scale(name), plan.channels(name)
-        target = plan.targets[name]
-        here = replace(placed(component, plan.origins), ch_name=names)
-        if name in points:
-            latency, amplitude = points[name]
-            times = window_times(target.window, plan.frame.grid)
-            _, _, peak_time, _ = measure(peak.waveforms, times, target)
+    """Return every component's columns: values from ``estimate``, and errors from ``peaks``."""
+    tables = []
+    for component in plan.components:
+        peak = peaks.get(component.name)
+        if peak is None:
+            tables.append(unmeasured(recording, component))
         else:
-            traces = np.tensordot(target.row, estimate.data, 1)
-            found = find_peaks(recording, component, frame.grid.resample(traces, frame.native))
-            latency, amplitude, peak_time = found["latency"], found["amplitude"], found["peak_time"]
-        values = {
-            "peak_time": peak_time,
-            "latency": latency,
-            "latency_sd": peak.latency.error(latency),
-            "amplitude": scale * amplitude,
-            "amplitude_sd": scale * peak.amplitude.error(amplitude),
-            "amplitude_unshrunk": scale * peak.unshrunk.mean,
-            "amplitude_unshrunk_se": scale * np.sqrt(peak.unshrunk.variance),
-        }
-        missing = ~trials.present | ~Survey.of(recording, names).alive.any(axis=1)
-        if component.lock:
-            missing |= ~covered(component, recording, event_times(component, recording))
-        # Without a response in the average, a trial must show one beyond doubt.
-        weak = peak.log_odds < (STRONG**2 / 2 if peak.p > plan.levels[name] else 0)
-        return tabulate(
-            recording, here, values, plan.unit(name), missing, ~trials.clean, weak, target.origin
-        )
-
-    return join([columns(component) for component in plan.components], len(recording))
+            tables.append(component_columns(recording, plan, trials, estimate, component, peak))
+    return join(tables, len(recording))
 
 
 def usable(table: pd.DataFrame, name: str) -> Array:

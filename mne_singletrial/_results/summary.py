@@ -16,13 +16,23 @@ from .record import Finding, Results
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
 NO_RESPONSE = "no response above the noise: the data cannot support single-trial latencies"
 RIVALS = "its window holds rival peaks"
-FIELDS = "", "_spread", "_reliability"
-INTERVAL = "_spread_low", "_spread_high"
 COLUMNS = [
-    *("channel", "unit", "n_trials", "n_ok", "snr"),
-    *(key + x for key in ("latency", "amplitude") for x in FIELDS),
+    "channel",
+    "unit",
+    "n_trials",
+    "n_ok",
+    "snr",
+    "latency",
+    "latency_spread",
+    "latency_reliability",
+    "amplitude",
+    "amplitude_spread",
+    "amplitude_reliability",
     "verdict",
-    *(key + x for key in ("latency", "amplitude") for x in INTERVAL),
+    "latency_spread_low",
+    "latency_spread_high",
+    "amplitude_spread_low",
+    "amplitude_spread_high",
 ]
 
 
@@ -38,9 +48,10 @@ class Summary(pd.DataFrame):
         def describe(row: Any, key: str, factor: float, unit: str) -> str:
             if np.isnan(row[key]):
                 return "-"
-            value, spread, low, high = (
-                short(factor * row[key + x]) for x in (*FIELDS[:2], *INTERVAL)
-            )
+            value = short(factor * row[key])
+            spread = short(factor * row[f"{key}_spread"])
+            low = short(factor * row[f"{key}_spread_low"])
+            high = short(factor * row[f"{key}_spread_high"])
             return (
                 f"{value} {unit}, spread {spread} {unit} ({low} to {high}), "
                 f"reliability {row[f'{key}_reliability']:.2f}"
@@ -91,21 +102,34 @@ def stacked(summaries: Mapping[Any, pd.DataFrame], name: Any) -> Summary:
     return Summary(table.set_axis(pd.MultiIndex.from_arrays([labels, *levels])))
 
 
-def describe(
-    values: Array, posterior: Moments, used: Array, order: Array | None, factor: float
-) -> list[float]:
-    """Give the `FIELDS` and the `INTERVAL` of a measure, whose ``values`` are in the table."""
-    if (used := used & np.isfinite(values)).sum() < 2:
-        return [np.nan] * 5
-    sd, low, high = true_spread(posterior, used, order).sd
+def measure_columns(
+    key: str, values: Array, posterior: Moments, used: Array, order: Array | None, factor: float
+) -> dict[str, float]:
+    """Return the summary's columns of the measure ``key``; none with fewer than two trials.
+
+    ``values`` (n_trials,) are those of the metadata, and ``factor`` takes the ``posterior`` to
+    their unit. For ``used`` and ``order``, see `true_spread`.
+    """
+    used = used & np.isfinite(values)
+    if used.sum() < 2:
+        return {}
+    values = values[used]
+    means = posterior.mean[used]
+    sd = true_spread(posterior, used, order).sd
     reliability = true_spread(posterior, used).reliability
-    if order is not None and low:  # neighbours share what they know
-        seen = posterior.mean[used].var()
-        reliability = max(reliability, seen / (seen + posterior.variance[used].mean()))
+    if order is not None and sd.low > 0:  # neighbours share what they know
+        total_variance = means.var() + posterior.variance[used].mean()
+        reliability = max(reliability, means.var() / total_variance)
     # The table's values explain less than the posterior means do, as far as they differ from them.
-    (variance, covariance), (_, seen) = np.cov(values[used], posterior.mean[used])
-    reliability *= max(covariance, 0) ** 2 / max(variance * seen, 1e-300)
-    return [values[used].mean(), factor * sd, reliability, factor * low, factor * high]
+    (value_variance, covariance), (_, mean_variance) = np.cov(values, means)
+    squared_correlation = max(covariance, 0) ** 2 / max(value_variance * mean_variance, 1e-300)
+    return {
+        key: values.mean(),
+        f"{key}_spread": factor * sd.estimate,
+        f"{key}_spread_low": factor * sd.low,
+        f"{key}_spread_high": factor * sd.high,
+        f"{key}_reliability": reliability * squared_correlation,
+    }
 
 
 def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
@@ -114,7 +138,8 @@ def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
     ``row`` holds the numbers of the summary, and ``edge_share`` is the share of trials with that
     flag.
     """
-    peak, target = finding.peak, finding.target
+    peak = finding.peak
+    target = finding.target
     if np.isnan(row["amplitude"]):
         return NO_RESPONSE
     if edge_share > 0.5:
@@ -170,8 +195,8 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
         used = used & (peak.readings.labels > 0)  # a contrast is present in its first condition
         order = peak.order if len(peak.order) else None
         for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
-            found = describe(results.column(name, key), getattr(peak, key), used, order, scale)
-            row |= {key + x: value for x, value in zip(FIELDS + INTERVAL, found, strict=True)}
+            values = results.column(name, key)
+            row |= measure_columns(key, values, getattr(peak, key), used, order, scale)
     return row | {"verdict": verdict(row, finding, (quality == "edge").mean())}
 
 

@@ -50,28 +50,49 @@ def grand_averages(
     trial's index among the ``levels``, or -1. An effect is a level's raw wave less the first's: in
     the persons who have both, or else between those who have each.
     """
-    sums = np.zeros((persons.max() + 1, len(levels), 2, len(times)))
-    counts = np.zeros(sums.shape[:2])
-    for person, (own, traces, codes) in zip(persons, recordings, strict=True):
+    n_persons = persons.max() + 1
+    sums = np.zeros((2, n_persons, len(levels), len(times)))  # raw, and estimated
+    counts = np.zeros((n_persons, len(levels)))
+    for person, (recorded_times, traces, codes) in zip(persons, recordings, strict=True):
         members = codes == np.arange(len(levels))[:, None]
-        sums[person] += interpolate.CubicSpline(own, members @ traces, axis=2)(times).swapaxes(0, 1)
+        spline = interpolate.CubicSpline(recorded_times, members @ traces, axis=2)
+        sums[:, person] += spline(times)
         counts[person] += members.sum(axis=1)
-    means, has, tables = sums / np.maximum(counts, 1)[..., None, None], counts > 0, []
+    raw, estimated = sums / np.maximum(counts, 1)[..., None]
+
+    has_first = counts[:, 0] > 0
+    tables = []
     for index, level in enumerate(levels):
-        (raw, estimated), both = means[has[:, index], index].mean(axis=0), has[:, index] & has[:, 0]
-        samples = [means[both, index, 0] - means[both, 0, 0]]
-        if not both.any():
-            samples = [means[has[:, index], index, 0], -means[has[:, 0], 0, 0]]
-        effect, reach = sum(x.mean(axis=0) for x in samples), np.nan
-        if min(map(len, samples)) > 1:
-            variance = sum(x.var(axis=0, ddof=1) / len(x) for x in samples)
-            reach = stats.t.ppf(0.975, min(map(len, samples)) - 1) * np.sqrt(variance)
+        has_level = counts[:, index] > 0
+        has_both = has_level & has_first
+        if has_both.any():
+            samples = [raw[has_both, index] - raw[has_both, 0]]
+        else:
+            samples = [raw[has_level, index], -raw[has_first, 0]]
+        effect = sum(sample.mean(axis=0) for sample in samples)
+        margin = margin_of_error(samples)
         columns = {
             "condition": [level] * len(times),
             "time": times,
-            "raw": raw,
-            "estimated": estimated,
+            "raw": raw[has_level, index].mean(axis=0),
+            "estimated": estimated[has_level, index].mean(axis=0),
+            "effect": effect,
+            "ci_low": effect - margin,
+            "ci_high": effect + margin,
+            "n_subjects": has_level.sum(),
         }
-        band = {"effect": effect, "ci_low": effect - reach, "ci_high": effect + reach}
-        tables.append(pd.DataFrame(columns | band | {"n_subjects": has[:, index].sum()}))
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def margin_of_error(samples: list[Array]) -> Array | float:
+    """Return half the 95 percent interval of the sum of the means of independent samples.
+
+    Each has the shape (n_persons, n_times). The smallest gives the degrees of freedom, which is
+    conservative. A sample of one person gives NaN.
+    """
+    dof = min(len(sample) for sample in samples) - 1
+    if dof < 1:
+        return np.nan
+    variance = sum(sample.var(axis=0, ddof=1) / len(sample) for sample in samples)
+    return stats.t.ppf(0.975, dof) * np.sqrt(variance)

@@ -22,7 +22,7 @@ def test_the_interval_holds_whatever_the_prior(true, prior):
             Moments(mean, variance, 0, Linear(mean, variance, prior)), np.ones(60, bool)
         )
         assert spread.variance == pytest.approx(values.var(ddof=1) - 1)
-        held.append(spread.sd[1] <= true <= spread.sd[2])
+        held.append(spread.sd.low <= true <= spread.sd.high)
     assert 0.93 < np.mean(held) < 0.995
 
 
@@ -34,7 +34,9 @@ def test_noise_in_the_curvature_or_in_its_own_level_is_no_variation(curvature_sd
         variance = 1 / (2 + np.maximum(rng.normal(1, curvature_sd, 200), 0) / level)
         mean = variance * scores / level
         linear = Linear(mean, variance, 0.5, n_windows=n_windows)
-        varies.append(true_spread(Moments(mean, variance, 0, linear), np.ones(200, bool)).sd[1] > 0)
+        varies.append(
+            true_spread(Moments(mean, variance, 0, linear), np.ones(200, bool)).sd.low > 0
+        )
     assert np.mean(varies) < 0.05
 
 
