@@ -60,6 +60,8 @@ def check_epochs(epochs: Any) -> None:
             hint = "An average has no single trials: pass the Epochs that it was made from."
         elif isinstance(epochs, mne.io.BaseRaw):
             hint = "Cut it into trials first, with mne.Epochs(raw, events)."
+        elif isinstance(epochs, dict):
+            hint = "Pick one subject's Epochs from it, or fit all subjects with a Study."
         raise TypeError(f"Expected Epochs, not {type(epochs).__name__}. {hint}")
     shape = len(epochs.events), len(epochs.ch_names), len(epochs.times)
     if np.prod(shape, dtype=float) > MAX_VALUES:

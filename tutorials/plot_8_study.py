@@ -73,8 +73,9 @@ study = mst.read_model(folder / "words-mst.h5")
 figure = mst.viz.plot_waveforms(study)
 
 # %%
-# ``regress`` tests the effect over subjects. Its result is close to that of a t-test on
-# the subjects' window means. Unlike that test, it can also take predictors that change
+# ``regress`` tests the effect over subjects. Its estimate is close to that of a t-test
+# on the subjects' window means. Its error can be smaller, since a contrast's test also
+# uses the shape of the difference. It can also take predictors that change
 # with every trial, such as a word's frequency.
 
 size = study.regress("N400", "amplitude", "event_id").iloc[0]

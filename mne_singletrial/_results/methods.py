@@ -56,7 +56,7 @@ def describe_measures(component: Component) -> str:
         first, second = component.contrast
         text += (
             f" It was the difference {first!r} less {second!r}, read with a cross-fitted matched "
-            "filter."
+            "filter, and its amplitudes were not drawn toward any mean."
         )
     if component.template is not None:
         text += " Its shape and map came from a template."
@@ -69,7 +69,10 @@ def describe_quality(summary: pd.DataFrame, n_trials: int) -> str:
     ``summary`` holds the component's row of each fit's summary.
     """
     n_kept = summary["n_trials"].sum()
-    text = f"Of {n_trials} trials, {n_kept} ({n_kept / n_trials:.0%}) were measurable and clean."
+    text = (
+        f"Of {n_trials} trials, {n_kept} had no artefact and could be measured, and "
+        f"{summary['n_ok'].sum()} of these showed a clear response inside the window."
+    )
     with_response = summary.dropna(subset="amplitude")
     if with_response.empty:
         return f"{text} No response was found above the noise."

@@ -116,9 +116,12 @@ def describe_overlap(fits: list[Overlap | None]) -> str:
         return ""
     means = "as the design gave it" if fitted[0].coding.design else "one for each event type"
     scope = f" in {len(fitted)} of the recordings" if len(fitted) < len(fits) else ""
+    n_events = sum(len(fit.seen.timeline.onsets) for fit in fitted)
+    n_without_epoch = n_events - sum(len(fit.seen.timeline.own) for fit in fitted)
     text = (
-        f" The responses to neighbouring events were first taken out of each trial{scope}. Their "
-        f"mean, {means}, came from least squares on all events at once"
+        f" The responses to neighbouring events were first taken out of each trial{scope} "
+        f"({n_events} events, {n_without_epoch} of them without an epoch). Their mean, {means}, "
+        "came from least squares on all events at once"
     )
     if any(fit.variation for fit in fitted):
         text += ", and each event's size and delay were then estimated around it"

@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 def checked(study: Any) -> Study:
     """Return ``study``, or raise if it is not a Study."""
     if not isinstance(study, Study):
-        raise TypeError(f"Only a fitted Study has subjects' effects, not {type(study).__name__}.")
+        raise TypeError(
+            f"This needs a fitted Study, not {type(study).__name__}. For one recording, use "
+            "plot_images, or mne.viz.plot_compare_evokeds on the raw and the estimated Epochs."
+        )
     return study
 
 

@@ -130,7 +130,7 @@ def test_adaptive_axes_give_the_dense_wiener_filter():
         np.zeros(64), NOISE, 20_000
     )
     overlap, filters = directions @ white @ white.T @ directions.T, white @ white.T @ directions.T
-    weights = subspace.learn_weights(overlap[None], np.cov(filters.T @ trials.T)[None], 20_000)
+    weights = subspace.learn_variances(overlap[None], np.cov(filters.T @ trials.T)[None], 20_000)
     (axes,), (variances,) = subspace.principal_axes(directions[None], overlap[None], weights)
     prior = (directions.T * sds**2) @ directions
     assert_close(axes @ white @ white.T @ axes.T, np.eye(3))

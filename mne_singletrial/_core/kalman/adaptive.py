@@ -13,7 +13,7 @@ from scipy import special
 
 from .. import Array
 from ..linear.moving_peak import MovingPeak
-from ..linear.prior import Posterior, Subspace, learn_weights, principal_axes
+from ..linear.prior import Posterior, Subspace, learn_variances, principal_axes
 from ..noise.background import gram
 from ..problem import Trials
 from ..response.average import FWHM
@@ -134,8 +134,8 @@ class Walk:
         scatter = self.scatter
         directions = np.concatenate([scatter.axes, self.axes, scatter.mean[:, None]], axis=1)
         overlap = directions @ scatter.noise.solve(directions).mT
-        weights = np.c_[scatter.variances, slow_variances]
-        axes, variances = principal_axes(directions, overlap, weights)
+        direction_variances = np.c_[scatter.variances, slow_variances]
+        axes, variances = principal_axes(directions, overlap, direction_variances)
         rank = scatter.axes.shape[1]  # the added directions lie in the span of the scatter's axes
         model = replace(scatter, axes=axes[:, :rank], variances=variances[:, :rank])
         return model.posterior(trials)
@@ -153,14 +153,14 @@ class Walk:
         return np.maximum(gains**2 + drift_variances @ gain_per_axis**2, 1)
 
 
-def scatter_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
-    """Return the variances of `learn_weights`, times the chance that there is any scatter."""
-    weights = learn_weights(overlap, moments, n_trials)
-    total = np.eye(weights.shape[1]) + overlap * weights[:, None]
-    explained = np.trace(np.linalg.solve(total, moments * weights[:, None]), axis1=1, axis2=2)
+def fit_scatter_variances(overlap: Array, moments: Array, n_trials: int) -> Array:
+    """Return the variances of `learn_variances`, times the chance that there is any scatter."""
+    variances = learn_variances(overlap, moments, n_trials)
+    total = np.eye(variances.shape[1]) + overlap * variances[:, None]
+    explained = np.trace(np.linalg.solve(total, moments * variances[:, None]), axis1=1, axis2=2)
     log_bayes_factor = n_trials / 2 * (explained - np.linalg.slogdet(total).logabsdet)
     chance = special.expit(log_bayes_factor + special.logit(SCATTER_CHANCE))
-    return weights * chance[:, None] + 1e-9
+    return variances * chance[:, None] + 1e-9
 
 
 def fit_rates(modes: Array, variances: Array, n_trials: int) -> TrendRates:
@@ -253,17 +253,17 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     n_removed = min(n_modes, max(n_slow, n_trials // 10))
     n_fast = n_trials - 1 - n_removed
     fast_moments = (n_trials * gram(scores) - n_removed * gram(modes[:, :n_removed])) / n_fast
-    weights = scatter_weights(overlap, fast_moments + floor, n_fast)
-    scatter_axes, scatter_variances = principal_axes(directions, overlap, weights)
+    direction_variances = fit_scatter_variances(overlap, fast_moments + floor, n_fast)
+    scatter_axes, scatter_variances = principal_axes(directions, overlap, direction_variances)
 
     # Seen from the drift, the scatter is noise too. By Woodbury's identity, `rescore` turns scores
     # under the noise alone into scores under both, for directions of a drift's typical size.
     scale = TYPICAL_DRIFT * np.sqrt(n_trials / n_slow)
-    rescore = scale * np.linalg.inv(identity + overlap * weights[:, None])
+    rescore = scale * np.linalg.inv(identity + overlap * direction_variances[:, None])
     slow_overlap = scale * rescore @ overlap
     slow_moments = rescore @ (gram(modes[:, :n_slow]) + floor) @ rescore.mT
-    slow_weights = learn_weights(slow_overlap, slow_moments, n_slow)
-    rotation, mode_variances = principal_axes(identity, slow_overlap, slow_weights)
+    slow_direction_variances = learn_variances(slow_overlap, slow_moments, n_slow)
+    rotation, mode_variances = principal_axes(identity, slow_overlap, slow_direction_variances)
     rotation = rotation[:, :N_AXES]
     drift_variances = mode_variances[:, :N_AXES] * n_slow / n_trials
     to_drift = rotation @ rescore

@@ -18,7 +18,7 @@ from ..problem import Trials
 from ..response.smoothing import denoise
 from .directions import own_directions, variation_directions
 
-N_WEIGHT_STEPS = 10  # of the fixed-point iteration in `learn_weights`
+N_VARIANCE_STEPS = 10  # of the fixed-point iteration in `learn_variances`
 NO_VARIANCE = 1e-12  # of an axis that holds nothing; it stays positive, since it is divided by
 N_PASSES = 4  # each takes most of what is left of the trials' own shapes out of the noise
 
@@ -147,7 +147,7 @@ class Subspace:
         return deviations - scores @ self.axes, np.sqrt(self.reliabilities) * self.axes
 
 
-def learn_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
+def learn_variances(overlap: Array, moments: Array, n_trials: int) -> Array:
     """Return the variances (n_channels, n_directions) that maximise the marginal posterior.
 
     With ``U`` the whitened directions and ``S`` the whitened trials' covariance,
@@ -155,20 +155,22 @@ def learn_weights(overlap: Array, moments: Array, n_trials: int) -> Array:
     prior. That keeps it off zero, where the trials would all be alike and claim to be certain.
     Above, its prior is flat, since a response may also come and go.
     """
-    weights: Array = np.ones(overlap.shape[:2])
-    identity = np.eye(weights.shape[1])
-    for _ in range(N_WEIGHT_STEPS):
-        inverse = np.linalg.inv(identity + overlap * weights[:, None])
+    variances: Array = np.ones(overlap.shape[:2])
+    identity = np.eye(variances.shape[1])
+    for _ in range(N_VARIANCE_STEPS):
+        inverse = np.linalg.inv(identity + overlap * variances[:, None])
         # MacKay's update: the squared posterior means, over what the prior expects of them.
-        observed = n_trials * weights * np.vecdot(inverse @ moments, inverse)
-        expected = n_trials * weights * np.vecdot(inverse, overlap)
-        capped_sd = np.sqrt(np.minimum(weights, 1))
-        weights = weights * (observed + 2) / (expected + 2 * capped_sd)  # the 2s are the prior's
-    return weights
+        observed = n_trials * variances * np.vecdot(inverse @ moments, inverse)
+        expected = n_trials * variances * np.vecdot(inverse, overlap)
+        capped_sd = np.sqrt(np.minimum(variances, 1))
+        variances = (
+            variances * (observed + 2) / (expected + 2 * capped_sd)
+        )  # the 2s are the prior's
+    return variances
 
 
 def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[Array, Array]:
-    """Return the ``overlap`` and the ``moments`` of `learn_weights`.
+    """Return the ``overlap`` and the ``moments`` of `learn_variances`.
 
     Both are of shape (n_channels, n_directions, n_directions).
     """
@@ -179,13 +181,15 @@ def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[A
     return directions @ filters, moments
 
 
-def principal_axes(directions: Array, overlap: Array, weights: Array) -> tuple[Array, Array]:
-    """Rotate ``directions`` of variance ``weights`` to axes with independent noise of variance 1.
+def principal_axes(
+    directions: Array, overlap: Array, direction_variances: Array
+) -> tuple[Array, Array]:
+    """Rotate ``directions`` of variance ``direction_variances`` to axes with independent noise of variance 1.
 
     Returns the axes (n_channels, n_axes, n_times), and the signal's variances along them
-    (n_channels, n_axes), the largest first. ``overlap`` is as in `learn_weights`.
+    (n_channels, n_axes), the largest first. ``overlap`` is as in `learn_variances`.
     """
-    sd = np.sqrt(weights)
+    sd = np.sqrt(direction_variances)
     variances, rotation = np.linalg.eigh(sd[:, None] * overlap * sd[..., None])
     variances = variances[:, ::-1]
     rotation = rotation[..., ::-1]
@@ -197,8 +201,8 @@ def principal_axes(directions: Array, overlap: Array, weights: Array) -> tuple[A
 def learn(model: Subspace, directions: Array, noise: Noise, deviations: Array) -> Subspace:
     """Return ``model`` in this ``noise``, with the axes that ``deviations`` show in it."""
     overlap, moments = score_moments(directions, noise, deviations)
-    weights = learn_weights(overlap, moments, deviations.shape[1] - 1)
-    axes, variances = principal_axes(directions, overlap, weights)
+    direction_variances = learn_variances(overlap, moments, deviations.shape[1] - 1)
+    axes, variances = principal_axes(directions, overlap, direction_variances)
     return replace(model, noise=noise, directions=directions, axes=axes, variances=variances)
 
 
