@@ -20,10 +20,10 @@ ROUNDING = 1e-6  # of fingerprints of single-precision data, relative to the lar
 class Target:
     """Where to look for a peak."""
 
-    row: Array  # (n_channels,), weights that give the measured channel
+    channel_weights: Array  # (n_channels,), weights that give the measured channel
     window: tuple[float, float]  # s, in a trial whose event is at `origin`
     sign: int  # 1 for a peak, -1 for a trough
-    clock: int = 0  # the event that it moves with; 0 is the one that the trials are cut around
+    lock_index: int = 0  # the event that it moves with; 0 is the one that the trials are cut around
     origin: float = 0.0  # s, that event's typical time
     contrast: bool = False  # whether it is a difference between labelled trials
     template: Array | None = None  # (n_channels, n_times), its given form; NaN where unknown
@@ -55,6 +55,15 @@ def fingerprints(data: Array) -> Array:
     return np.vecdot(traces, over_time[:, None]).T
 
 
+def match_fingerprints(new: Array, known: Array) -> Array:
+    """Return the index of each ``new`` fingerprint among the ``known`` ones, or -1."""
+    centre = np.median(known, axis=0)
+    spread = np.median(np.linalg.norm(known - centre, axis=1))
+    tolerance = SAME * spread + ROUNDING * abs(known).max()
+    distances, nearest = spatial.KDTree(known).query(new)
+    return np.where(distances <= tolerance, nearest, -1)
+
+
 @dataclass(frozen=True)
 class Trials:
     """Trials on a grid."""
@@ -63,7 +72,9 @@ class Trials:
     present: Array  # (n_trials,); False where the data is a placeholder
     clean: Array  # (n_trials,); present, and free of artefacts
     positions: Array  # (n_trials,), along the axis on which responses may drift
-    keys: Array  # (n_trials, N_KEYS), the `fingerprints`, by which a model knows its fitted trials
+    fingerprints: (
+        Array  # (n_trials, N_KEYS), the `fingerprints`, by which a model knows its fitted trials
+    )
     delays: Array  # (n_trials, n_clocks), s from each clock's origin to its event; NaN with none
     labels: Array  # (n_trials, n_targets); 1 and -1 in a contrast's two conditions, otherwise 0
     design: Array  # (n_trials, n_columns); see the module `design`. Without one, no columns
@@ -75,13 +86,9 @@ class Trials:
         by_trial = {name: values[mask] for name, values in vars(self).items() if name != "data"}
         return Trials(data=self.data.compress(mask, axis=1), **by_trial)
 
-    def find(self, keys: Array) -> Array:
-        """Return each trial's index among the fingerprints ``keys``, or -1 if it is not there."""
-        centre = np.median(keys, axis=0)
-        spread = np.median(np.linalg.norm(keys - centre, axis=1))
-        tolerance = SAME * spread + ROUNDING * abs(keys).max()
-        distances, nearest = spatial.KDTree(keys).query(self.keys)
-        return np.where(distances <= tolerance, nearest, -1)
+    def find(self, known: Array) -> Array:
+        """Return each trial's index among the ``known`` fingerprints, or -1 if it is not there."""
+        return match_fingerprints(self.fingerprints, known)
 
 
 @dataclass(frozen=True)
@@ -98,9 +105,9 @@ class Problem:
     pooled: dict[int, list[tuple[Array, float] | None]] = field(default_factory=dict)
 
     @property
-    def rows(self) -> Array:
+    def channel_weights(self) -> Array:
         """The targets' channel weights, shape (n_targets, n_channels)."""
-        return np.reshape([t.row for t in self.targets], (-1, len(self.trials.data)))
+        return np.reshape([t.channel_weights for t in self.targets], (-1, len(self.trials.data)))
 
     @property
     def windows(self) -> Array:

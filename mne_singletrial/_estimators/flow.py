@@ -61,7 +61,7 @@ def fit(
         method.design,
     )
     if significance:
-        plan = replace(plan, levels=significance)
+        plan = replace(plan, significance=significance)
     trials = replace(trials, positions=positions)
 
     # The adaptive model gives every error, and the estimates unless the paper's are asked for.
@@ -69,8 +69,8 @@ def fit(
     problem = plan.problem(plan.frame, plan.narrow(trials), recording, noise_cov, refine_noise)
     problem = replace(problem, pooled=plan.pooled(other_differences or {}))
     adaptive = method._fit_adaptive(problem, plan)
-    noise_at_targets = problem.background.mix(problem.rows).given(problem.grid.size)
-    given_noise = dict(zip(plan.targets, noise_at_targets.acov, strict=True))
+    noise_at_targets = problem.background.mix(problem.channel_weights).given(problem.grid.size)
+    given_noise = dict(zip(plan.targets, noise_at_targets.autocovariance, strict=True))
     published = None
     if is_published:
         refine_noise = method._option("refine_noise") is not False
@@ -211,9 +211,9 @@ class Run:
         """
         target = plan.targets[name]
         grid = plan.frame.grid
-        raw = mix(target.row, self.trials.data)
-        estimated = mix(target.row, self.estimate.data)
+        raw = mix(target.channel_weights, self.trials.data)
+        estimated = mix(target.channel_weights, self.estimate.data)
         traces = plan.output.grid.resample(np.array([raw, estimated]), grid)
-        if target.clock:
-            traces = advance(traces, grid, self.trials.delays[:, target.clock])
+        if target.lock_index:
+            traces = advance(traces, grid, self.trials.delays[:, target.lock_index])
         return (plan.display_factor(name) * traces).astype(np.float32)

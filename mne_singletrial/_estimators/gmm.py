@@ -12,7 +12,7 @@ from .._core import Array
 from .._core.bases import rebase
 from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
 from .._core.gmm.published import fit_published
-from .._core.linear.channelwise import Channelwise, Prior, Split
+from .._core.linear.channelwise import Channelwise, PriorFitter, Split
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
 from .._io.recording import read
@@ -195,12 +195,12 @@ class GMMNoise(Estimator):
         check_number(self.n_gaussians, "n_gaussians", high=100, whole=True)
         check_name(self.joint, [True, False, None], "joint value")
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> PriorFitter:
         return partial(fit_mixture, n_kinds=self._n_kinds())
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
         if self.variant == "adaptive":
-            most = len(problem.trials.keys) // 2
+            most = len(problem.trials.fingerprints) // 2
             check_number(self.n_gaussians, "n_gaussians, with these few trials,", high=most)
         return super()._fit_adaptive(problem, plan)
 

@@ -113,7 +113,7 @@ def fit_groups(
         fit_group,
         replace(estimator, by=None, components=plan.components, n_jobs=None),
         noise_cov=noise_cov,
-        significance=plan.levels,
+        significance=plan.significance,
         other_differences=other_differences,
     )
     recordings = [recording.select(mask) for mask in masks.values()]

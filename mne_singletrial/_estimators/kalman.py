@@ -21,7 +21,7 @@ from .._core.bases import (
 )
 from .._core.kalman.adaptive import fit_walk, unless_drifting
 from .._core.kalman.published import PublishedWalk
-from .._core.linear.channelwise import Prior, Split
+from .._core.linear.channelwise import PriorFitter, Split
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
 from .._files.records import as_read
@@ -214,7 +214,7 @@ class KalmanSmoother(Estimator):
     def _on_other_clock(self, steps: Array) -> bool:
         """Tell, and warn, if the ``steps`` between trials are not in the unit of the fit."""
         ratio = np.median(steps) / self._filter_state().pace
-        n_fitted = len(self._plan().keys)  # one pause may be as long as the fitted session
+        n_fitted = len(self._plan().fingerprints)  # one pause may be as long as the fitted session
         is_other = not 1 / OTHER_CLOCK < ratio < max(OTHER_CLOCK, n_fitted)
         if is_other:
             warn(
@@ -231,7 +231,7 @@ class KalmanSmoother(Estimator):
 
     def _run(self, recording: Recording) -> Run:
         run = super()._run(recording)
-        n_fitted = len(self._plan().keys)
+        n_fitted = len(self._plan().fingerprints)
         if len(recording) < min(RESTART, n_fitted):
             warn(
                 f"apply starts the filter afresh, so these {len(recording)} trials draw only on "
@@ -302,7 +302,7 @@ class KalmanSmoother(Estimator):
             values = values.astype("category").cat.codes
         return values.to_numpy(float)
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> PriorFitter:
         return partial(fit_walk, smooth=self.smooth)
 
     def _split(self) -> Split:

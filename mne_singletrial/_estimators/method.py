@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._checks import Verbose, check_name, check_number
-from .._core.linear.channelwise import Prior, Split, fit_channelwise
+from .._core.linear.channelwise import PriorFitter, Split, fit_channelwise
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._io.components import Component, refuse_designs
 from .._messages import run_all
@@ -101,7 +101,7 @@ class Method:
             mapper = partial(run_all, n_jobs=self.n_jobs)
         return fit_channelwise(problem, self._prior(), mapper, self._split())
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> PriorFitter:
         """Return the function that fits the prior of each channel's single trials."""
         raise NotImplementedError
 

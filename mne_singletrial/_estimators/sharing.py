@@ -64,8 +64,8 @@ def average_subject(estimator: Estimator, contrasts: list[Component], subject: S
     differences = {}
     for (name, target), labels in zip(plan.targets.items(), trials.labels.T, strict=True):
         aligned = data
-        if target.clock:
-            aligned = advance(data, grid, trials.delays[:, target.clock])
+        if target.lock_index:
+            aligned = advance(data, grid, trials.delays[:, target.lock_index])
         first = labels == 1
         second = labels == -1
         wave = aligned[:, first].mean(axis=1) - aligned[:, second].mean(axis=1)
@@ -80,7 +80,7 @@ def average_subject(estimator: Estimator, contrasts: list[Component], subject: S
         info=plan.info,
         baseline=recording.baseline,
         differences=differences,
-        sort_key=float(np.sort(trials.keys[:, 0]).sum()),
+        sort_key=float(np.sort(trials.fingerprints[:, 0]).sum()),
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._checks import check_name, check_number
 from .._core import Array
 from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, Grid, gaussian_basis, smoother
-from .._core.linear.channelwise import Prior, independent
+from .._core.linear.channelwise import PriorFitter, independent
 from .._core.problem import Model, Problem
 from .._core.subspace.published import ALPHAS, PublishedSubspace, fit_published
 from .._docs import fill_doc
@@ -129,7 +129,7 @@ class SubspaceRegularization(Estimator):
         if self.basis is not None and (self.width, self.trend) != (None, None):
             raise ValueError("width and trend do not apply to your own basis. Remove them.")
 
-    def _prior(self) -> Prior:
+    def _prior(self) -> PriorFitter:
         return independent
 
     def _basis(self, grid: Grid, recorded_grid: Grid) -> Array:
@@ -150,7 +150,7 @@ class SubspaceRegularization(Estimator):
         alpha = None if self.alpha == "gcv" else self._option("alpha")
         rank = None if self.rank == "gcv" else self._option("rank")
         if rank is not None:
-            n_trials = len(problem.trials.keys)
+            n_trials = len(problem.trials.fingerprints)
             check_number(self.rank, "rank", high=min(len(basis), n_trials))
         order = self._option("smoothing_order")
         smoothing = smoother(problem.grid, self._option("smoothing"), order)

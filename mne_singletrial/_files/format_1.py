@@ -127,7 +127,7 @@ def matched_filter(old: Any, model: Any, noise: Any) -> Any:
         "extremes": np.c_[old.centres, old.centres],
         "fingerprints": model.keys,
         "difference": None,
-        "amplitude": float(space.target.row @ old.coupling),
+        "amplitude": float(space.target.channel_weights @ old.coupling),
     }
     return make("matched filter", **vars(old) | added)
 

@@ -125,8 +125,8 @@ KINDS = {
     "plan": Kind(
         "What was settled before the fit",
         "_planning.plan.Plan",
-        "frame output_frame=output info components targets significance=levels origins "
-        "channel_moments=moments fingerprints=keys design",
+        "frame output_frame=output info components targets significance origins "
+        "channel_moments=moments fingerprints design",
     ),
     "design": Kind(
         "A formula, and how its columns are coded",
@@ -141,12 +141,14 @@ KINDS = {
     "target": Kind(
         "A component, as the mathematics takes it",
         "_core.problem.Target",
-        "channel_weights=row window sign clock origin contrast template amplitude latency",
+        "channel_weights window sign clock=lock_index origin contrast template amplitude latency",
     ),
     "grid": Kind("Evenly spaced times", "_core.bases.Grid", "start step size"),
     "fft grid": Kind("A padded grid", "_core.fourier.FFTGrid", "grid size"),
     "screening": Kind(
-        "What tells artefacts", "_planning.survey.Screening", "ranges=screen responses intruders"
+        "What tells artefacts",
+        "_planning.survey.Screening",
+        "ranges=screen responses intruders=frequent_artifacts",
     ),
     "range limit": Kind(
         "The usual range of a trial", "_core.noise.artifacts.Screen", "usual limit"
@@ -158,18 +160,18 @@ KINDS = {
     ),
     "intruder": Kind(
         "An artefact in a window",
-        "_core.noise.artifacts.Intruder",
+        "_core.noise.artifacts.FrequentArtifact",
         "channel window=inside sign limit",
     ),
     "autoregression": Kind(
         "Each channel's noise over time",
         "_core.noise.autoregression.Noise",
-        "autocovariance=acov size",
+        "autocovariance size",
     ),
     "noise model": Kind(
         "The noise over channels and time",
         "_core.noise.whitening.NoiseModel",
-        "whitener colourer temporal efficiency",
+        "whitener colourer=unwhitener temporal efficiency",
     ),
     # Responses that overlap.
     "overlap": Kind(
@@ -193,7 +195,7 @@ KINDS = {
     "fitted events": Kind(
         "The events of the fit, and their responses",
         "_planning.overlap.Seen",
-        "timeline weights amounts fingerprints=keys",
+        "timeline weights amounts fingerprints",
     ),
     "timeline": Kind(
         "All events of a recording", "_planning.timeline.Timeline", "samples codes own step"
@@ -223,7 +225,7 @@ KINDS = {
     "moving peak": Kind(
         "A peak that jitters by more than its width",
         "_core.linear.moving_peak.MovingPeak",
-        "channel_weights=row coupling delays waves remainder noise power kinds=mixture",
+        "channel_weights coupling delays waves remainder noise power kinds=mixture",
     ),
     "delay and gain": Kind(
         "The distribution of a wave's delay and gain",
@@ -258,12 +260,12 @@ KINDS = {
     "decomposition": Kind(
         "Adaptive dVCA",
         "_core.dvca.adaptive.Decomposition",
-        "parameters fingerprints=keys sites readouts interference convergence log_evidence",
+        "parameters fingerprints sites readouts interference convergence log_evidence",
     ),
     "sources": Kind(
         "Its parameters",
         "_core.dvca.parameters.Parameters",
-        "fft_grid=fft spectra clocks prior information residual baseline modulation",
+        "fft_grid=fft spectra clocks=lock_indices prior information residual baseline modulation",
     ),
     "modulation": Kind(
         "The waves that a design adds to the sources",
@@ -296,7 +298,7 @@ KINDS = {
     "matched filter": Kind(
         "A contrast or a template",
         "_core.matched.filters.MatchedFilter",
-        "inner_product=inner average trace power templates references extremes fingerprints=keys "
+        "inner_product=inner average trace power templates references extremes fingerprints "
         "folds difference prior amplitude mean p",
     ),
     "inner product": Kind(
@@ -334,7 +336,7 @@ KINDS = {
     "published decomposition": Kind(
         "Published dVCA",
         "_core.dvca.published.PublishedDecomposition",
-        "sources=parts fingerprints=keys times targets squared_errors=misfits places",
+        "sources=parts fingerprints times targets squared_errors=misfits places",
     ),
     "published source": Kind(
         "One of its sources",
@@ -345,7 +347,7 @@ KINDS = {
 
 
 def parts(value: Any) -> tuple[str, dict[str, Any]] | None:
-    """Give the kind and the fields of one of our records."""
+    """Return the kind and the fields of one of our records."""
     for name, kind in KINDS.items():
         if type(value) is kind.cls:
             return name, {key: getattr(value, x) for key, x in kind.attributes.items()}

@@ -54,7 +54,7 @@ class Coding:
         )
 
     def weights(self, recording: Recording, timeline: Timeline) -> Array:
-        """Give the weights (n_events, n_responses), which are all 0 for an unknown type.
+        """Return the weights (n_events, n_responses), which are all 0 for an unknown type.
 
         A type is known by its name if it has one, since other Epochs may number theirs differently.
         """
@@ -73,6 +73,6 @@ class Coding:
 
 
 def design_rows(design: Design | None, recording: Recording) -> Array:
-    """Give a constant and the design's columns (n_trials, 1 + n_columns); NaN where unknown."""
+    """Return a constant and the design's columns (n_trials, 1 + n_columns); NaN where unknown."""
     constant = np.ones((len(recording), 1))
     return constant if design is None else np.c_[constant, design.matrix(recording.table)]

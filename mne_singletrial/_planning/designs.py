@@ -113,7 +113,7 @@ def read_delays(
     """Return `Trials.delays`. An event too far outside the epoch to show in it counts as none."""
     first, last = recording.times[[0, -1]]
     delays = np.zeros((len(recording), 1 + len(origins)))
-    for clock, (lock, origin) in enumerate(origins.items(), 1):
+    for lock_index, (lock, origin) in enumerate(origins.items(), 1):
         locked = [component for component in components if component.lock == lock]
         times = event_times(locked[0], recording)
         start = min(component.tmin for component in locked)
@@ -121,7 +121,7 @@ def read_delays(
         # A wave may reach as far beyond its window as the window is long.
         reach = stop - start
         shows = (times + stop + reach > first) & (times + start - reach < last)
-        delays[:, clock] = np.where(shows, times - origin, np.nan)
+        delays[:, lock_index] = np.where(shows, times - origin, np.nan)
     return delays
 
 
@@ -178,7 +178,7 @@ def read_template(component: Component, frame: Frame, origin: float) -> Array | 
 
 
 def trials_showing(
-    trials: Trials, grid: Grid, clock: int, labels: Array, template: Array | None
+    trials: Trials, grid: Grid, lock_index: int, labels: Array, template: Array | None
 ) -> Array:
     """Return trials (n_channels, n_trials, n_times) whose average shows a component.
 
@@ -188,8 +188,8 @@ def trials_showing(
     if template is not None:
         return np.nan_to_num(template)[:, None]
     data = trials.data
-    if clock:
-        data = advance(data, grid, trials.delays[:, clock])
+    if lock_index:
+        data = advance(data, grid, trials.delays[:, lock_index])
     if labels.any():
         return data[:, labels > 0] - data[:, labels < 0].mean(axis=1, keepdims=True)
     return data
@@ -207,14 +207,14 @@ def make_target(
 
     There is no target if none of its channels is usable.
     """
-    clock = [None, *origins].index(component.lock)
+    lock_index = [None, *origins].index(component.lock)
     origin = origins[component.lock] if component.lock else 0.0
     in_epoch = placed(component, origins)
     template = read_template(in_epoch, frame, origin)
     if template is not None:
         check_template(component, recording.info, frame.ch_names, trials.data)
     if not (in_epoch.polarity and in_epoch.ch_name):
-        shown = trials_showing(trials, frame.grid, clock, labels, template)
+        shown = trials_showing(trials, frame.grid, lock_index, labels, template)
         in_epoch = complete(in_epoch, shown, frame.grid.times, frame.ch_names)
     component = replace(in_epoch, tmin=component.tmin, tmax=component.tmax)
     is_measured = np.isin(frame.ch_names, channels(component))
@@ -232,10 +232,10 @@ def make_target(
                 "window at its channel. Check the polarity, and the order of a difference."
             )
     return component, Target(
-        row=is_measured / is_measured.sum(),
+        channel_weights=is_measured / is_measured.sum(),
         window=(times[0], times[-1]),
         sign=sign,
-        clock=clock,
+        lock_index=lock_index,
         origin=origin,
         contrast=component.contrast is not None,
         template=template,

@@ -104,7 +104,7 @@ class Frame:
             present=present,
             clean=clean,
             positions=recording.events[:, 0].astype(float),
-            keys=fingerprints(data),
+            fingerprints=fingerprints(data),
             delays=np.zeros((n_trials, 1)),
             labels=np.zeros((n_trials, 0)),
             design=np.zeros((n_trials, 0)),

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 from mne.utils import logger
-from scipy import spatial
 
 from .._checks import listing
 from .._core import Array
 from .._core.overlap.layout import Layout, reaching, subtract
 from .._core.overlap.means import Regression, Responses, fit_means
 from .._core.overlap.variation import Variation, deviation, find_sources, fit_variation
-from .._core.problem import SAME, fingerprints
+from .._core.problem import fingerprints, match_fingerprints
 from .._io.channels import indices, pick_names
 from .._io.components import Component, as_list, channels, check_components
 from .._io.design import Design
@@ -39,13 +38,12 @@ class Seen:
     timeline: Timeline
     weights: Array  # (n_events, n_responses), see `Coding`
     amounts: Array | None  # (n_events, n_modes), see `Variation`
-    keys: Array  # the trials' `fingerprints`
+    fingerprints: Array  # the trials' `fingerprints`
 
-    def find(self, keys: Array) -> Array | None:
-        """Give the index of the fitted trial with each of the ``keys``, or None if one is new."""
-        spread = np.median(np.linalg.norm(self.keys - np.median(self.keys, axis=0), axis=1))
-        distances, index = spatial.KDTree(self.keys).query(keys)
-        return index if (distances <= SAME * spread).all() else None
+    def find(self, new: Array) -> Array | None:
+        """Return the fitted trial's index for each ``new`` fingerprint, or None if one has none."""
+        indices = match_fingerprints(new, self.fingerprints)
+        return indices if (indices >= 0).all() else None
 
 
 @dataclass(frozen=True)
@@ -123,18 +121,18 @@ class Overlap:
 
 
 def as_rows(picks: list[int]) -> Array | slice:
-    """Give indices as a slice if they are consecutive, since that reads arrays without a copy."""
+    """Return indices as a slice if they are consecutive, since that reads arrays without a copy."""
     is_range = picks == list(range(picks[0], picks[-1] + 1))
     return slice(picks[0], picks[-1] + 1) if is_range else np.array(picks)
 
 
 def step(recording: Recording) -> float:
-    """Give the `Timeline.step` that the Epochs state."""
+    """Return the `Timeline.step` that the Epochs state."""
     return float(recording.info["sfreq"] / (recording.event_rate or recording.info["sfreq"]))
 
 
 def trial_keys(recording: Recording, frame: Frame) -> Array:
-    """Give the `fingerprints` of the uncorrected trials, from a few channels."""
+    """Return the `fingerprints` of the uncorrected trials, from a few channels."""
     stride = -(-len(frame.ch_names) // 4)
     traces = [recording.traces([name]) for name in frame.ch_names[::stride]]
     return fingerprints(np.array(traces) / frame.scales[::stride, None, None])
@@ -149,7 +147,7 @@ def through(filters: Array, recording: Recording, picks: list[int], clean: Array
 
 
 def subtracted_baseline(recording: Recording, frame: Frame) -> range | None:
-    """Give the samples whose mean was subtracted from each trial.
+    """Return the samples whose mean was subtracted from each trial.
 
     Some may since have been cropped off. Resampling or a low-pass filter leaves the subtraction in
     the data, but a high-pass filter takes it out again, though ``epochs.baseline`` still names it.
@@ -174,7 +172,7 @@ def subtracted_baseline(recording: Recording, frame: Frame) -> range | None:
 def baseline_shift(
     recording: Recording, data: Array, layout: Layout, baseline: range, wave: Any, rows: Any
 ) -> Array:
-    """Give the mean over the ``baseline`` of what was done to the data, (n_trials, n_rows)."""
+    """Return the mean over the ``baseline`` of what was done to the data, (n_trials, n_rows)."""
     inside = slice(max(baseline.start, 0), max(baseline.stop, 0))
     with np.errstate(invalid="ignore"):
         total = data[..., inside].sum(axis=2) - recording.data[..., inside].sum(axis=2)

@@ -37,10 +37,10 @@ class Plan:
     info: mne.Info  # of the frame's channels
     components: list[Component]  # complete
     targets: dict[str, Target]  # of the components that have a usable channel
-    levels: dict[str, float]  # the p value below which each counts as present
+    significance: dict[str, float]  # the p value below which each counts as present
     origins: dict[str, float]  # see `find_origins`
     moments: Array  # (n_channels, n_channels), of the clean trials
-    keys: Array  # their fingerprints
+    fingerprints: Array  # their fingerprints
     design: Design | None
 
     @property
@@ -64,12 +64,12 @@ class Plan:
         # Trials that look like artefacts may only be in another reference.
         mostly_clean = 2 * trials.clean.sum() > trials.present.sum()
         compared = trials.clean if mostly_clean else trials.present
-        is_new = trials.find(self.keys) < 0
+        is_new = trials.find(self.fingerprints) < 0
         if not np.any(compared & is_new):
             return
         data = self.narrow(trials.select(compared)).data
         _, n_trials, n_times = data.shape
-        n_fitted_samples = len(self.keys) * n_times
+        n_fitted_samples = len(self.fingerprints) * n_times
         # A few artefacts alone say nothing of the reference.
         is_informative = trials.clean.any() or n_trials >= MIN_TRIALS
         n_new_samples = n_trials * n_times if is_informative else 0
@@ -96,7 +96,7 @@ class Plan:
         """Bring other subjects' differences to the frame, if they have the component's channels."""
 
         def on_frame(target: Target, others: Waves | None) -> tuple[Array, float] | None:
-            needed = np.array(self.frame.ch_names)[target.row > 0]
+            needed = np.array(self.frame.ch_names)[target.channel_weights > 0]
             if others is None or not set(needed) <= set(others.ch_names):
                 return None
             return others.on(self.frame, target.origin), others.count
@@ -109,11 +109,11 @@ class Plan:
 
     def channels(self, name: str) -> list[str]:
         """Return the fitted channels of a component."""
-        return [self.frame.ch_names[i] for i in np.flatnonzero(self.targets[name].row)]
+        return [self.frame.ch_names[i] for i in np.flatnonzero(self.targets[name].channel_weights)]
 
     def scale(self, name: str) -> float:
         """Return the factor from a component's values in the model to SI units."""
-        return float(self.targets[name].row @ self.frame.scales)
+        return float(self.targets[name].channel_weights @ self.frame.scales)
 
     def unit(self, name: str) -> tuple[str, float]:
         """Return the unit of a component's amplitudes, and the factor from SI to it."""
@@ -216,7 +216,7 @@ def settle(
     trials = replace(trials, delays=read_delays(requested, recording, origins))
     clean = trials.select(trials.clean)
     logger.info(
-        f"Fitting {len(clean.keys)} of {len(recording)} trials on {len(ch_names)} channels, "
+        f"Fitting {trials.clean.sum()} of {len(recording)} trials on {len(ch_names)} channels, "
         f"up to {0.5 / frame.grid.step:.0f} Hz"
     )
     data = output.grid.resample(clean.data, frame.grid)
@@ -228,12 +228,12 @@ def settle(
     # The components, with what the user left open filled in, and their targets.
     if components is None:
         requested = search_components(recording, frame, data)
-    clocks = [None, *origins]
+    lock_indices = [None, *origins]
     completed = []
     targets = {}
     target_labels = []
     for component in requested:
-        has_event = np.isfinite(trials.delays[:, clocks.index(component.lock)])
+        has_event = np.isfinite(trials.delays[:, lock_indices.index(component.lock)])
         labels = read_labels(component, recording, trials.clean & has_event)
         complete, target = make_target(
             component, recording, frame, clean, labels[trials.clean], origins
@@ -253,10 +253,10 @@ def settle(
         info=info,
         components=completed,
         targets=targets,
-        levels={x.name: significance_level(x, len(ch_names)) for x in requested},
+        significance={x.name: significance_level(x, len(ch_names)) for x in requested},
         origins=origins,
         moments=moments,
-        keys=clean.keys,
+        fingerprints=clean.fingerprints,
         design=design,
     )
     labels = np.reshape(target_labels, (-1, len(recording))).T

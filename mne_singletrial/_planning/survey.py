@@ -14,10 +14,10 @@ from .._core.noise.artifacts import (
     FLAT,
     GROUP_QUANTILES,
     MIN_RESPONSES,
-    Intruder,
+    FrequentArtifact,
     LargeResponse,
     Screen,
-    find_intruder,
+    find_frequent_artifact,
     find_large_response,
     fit_screen,
 )
@@ -123,7 +123,7 @@ class Screening:
 
     screen: Screen
     responses: list[LargeResponse]
-    intruders: list[Intruder]
+    frequent_artifacts: list[FrequentArtifact]
 
     @classmethod
     def fit(cls, recording: Recording, survey: Survey, components: list[Component]) -> Screening:
@@ -136,8 +136,8 @@ class Screening:
         screening = cls(screen, large_responses(recording, survey, screen, places), [])
         if not places or not all(place.channels for place in places):
             return screening
-        wave = intruder(recording, survey, screening.clean(recording, survey), places)
-        return replace(screening, intruders=[wave] if wave else [])
+        wave = frequent_artifact(recording, survey, screening.clean(recording, survey), places)
+        return replace(screening, frequent_artifacts=[wave] if wave else [])
 
     def clean(self, recording: Recording, survey: Survey) -> Array:
         """Mask the trials that are present and free of artefacts."""
@@ -145,7 +145,7 @@ class Screening:
         for response in self.responses:
             traces = recording.traces([survey.ch_names[response.channel]])
             clean |= response.explains(traces, survey.ranges, self.screen)
-        for wave in self.intruders:
+        for wave in self.frequent_artifacts:
             traces = recording.traces([survey.ch_names[wave.channel]])
             clean &= wave.heights(traces) <= wave.limit
         return clean & survey.present
@@ -176,9 +176,9 @@ def large_responses(
     return responses
 
 
-def intruder(
+def frequent_artifact(
     recording: Recording, survey: Survey, clean: Array, places: list[Place]
-) -> Intruder | None:
+) -> FrequentArtifact | None:
     """Look for a wave in the windows that is far larger elsewhere than at their channels."""
     if clean.sum() < MIN_IN_RANGE:
         return None
@@ -189,7 +189,7 @@ def intruder(
     name = survey.ch_names[channel]
     traces = recording.traces([name])[clean]
     inside = np.any([place.inside for place in places], axis=0)
-    wave = find_intruder(channel, inside, traces, recording.info["sfreq"])
+    wave = find_frequent_artifact(channel, inside, traces, recording.info["sfreq"])
     if wave is None:
         return None
     has_wave = wave.heights(traces) > wave.limit

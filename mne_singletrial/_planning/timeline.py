@@ -50,7 +50,7 @@ def check_option(overlap: Any) -> None:
 
 
 def as_runs(overlap: Any) -> list[Array] | None:
-    """Give the events of each run that the option holds, or None if it is True."""
+    """Return the events of each run that the option holds, or None if it is True."""
     if isinstance(overlap, bool | np.bool_) and overlap:
         return None
     if isinstance(overlap, Mapping):
@@ -104,7 +104,7 @@ def fitting_offsets(trials: Array, events: Array, offsets: Array) -> Array:
 
 
 def undo_joining(recording: Recording, runs: list[Array]) -> Array | None:
-    """Give the trials' samples (n_trials,) among the events of the ``runs``, if that is certain.
+    """Return the trials' samples (n_trials,) among the events of the ``runs``, if that is certain.
 
     `mne.concatenate_epochs` moves the events of each later run by a constant. One array may hold
     the events of several runs; otherwise each run has its own.
@@ -132,7 +132,7 @@ def undo_joining(recording: Recording, runs: list[Array]) -> Array | None:
 
 
 def place_trials(recording: Recording, runs: list[Array]) -> tuple[Array, Array]:
-    """Give all events (n_events, 3) on one clock, and the trials' samples (n_trials,) on it."""
+    """Return all events (n_events, 3) on one clock, and the trials' samples (n_trials,) on it."""
     absent = ~np.isin(recording.events[:, 0], runs[0][:, 0])
     if len(runs) == 1 and not absent.any():
         return runs[0], recording.events[:, 0]
@@ -176,7 +176,7 @@ def merge(events: Array, samples: Array, codes: Array, step: float) -> Timeline:
 
 
 def own_timeline(recording: Recording, step: float, runs_apart: bool = False) -> Timeline:
-    """Give the timeline of the trials' own events.
+    """Return the timeline of the trials' own events.
 
     With ``runs_apart``, a new run begins wherever an event is earlier than the one before it.
     """
@@ -207,7 +207,7 @@ class Witness:
         return Witness(self.traces[order], trials), np.diff(timeline.samples[timeline.own[trials]])
 
     def compare(self, timeline: Timeline) -> tuple[Array, Array]:
-        """Give the pairs of trials (n_pairs, 2) that should share samples, and whether they do."""
+        """Return the pairs of trials (n_pairs, 2) that should share samples, and which do."""
         ordered, gaps = self._in_order(timeline)
         lags = gaps * timeline.step
         pairs = comparable(lags, self.traces.shape[2])
@@ -219,7 +219,7 @@ class Witness:
         return mostly(self.compare(timeline)[1])
 
     def observed_step(self, timeline: Timeline) -> float | None:
-        """Give the `Timeline.step` at which the trials share samples, if they share any."""
+        """Return the `Timeline.step` at which the trials share samples, if they share any."""
         ordered, gaps = self._in_order(timeline)
         pairs, lags = observed_lags(ordered.traces, gaps)
         if not len(pairs):
@@ -257,7 +257,7 @@ def read_timeline(recording: Recording, overlap: Any, witness: Witness, step: fl
 
 
 def verified(timeline: Timeline, witness: Witness, fallback: Timeline | None) -> Timeline:
-    """Give the ``timeline``, or else it on another clock or the ``fallback``, if the trials fit."""
+    """Return the first that fits: the ``timeline``, it on another clock, or the ``fallback``."""
     pairs, fits = witness.compare(timeline)
     if not mostly(fits):
         observed = witness.observed_step(timeline)

@@ -165,7 +165,7 @@ def point_values(
         times = window_times(target.window, plan.frame.grid)
         peak_time = measure(peak.waveforms, times, target).peak_time
         return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
-    traces = np.tensordot(target.row, estimate.data, 1)
+    traces = np.tensordot(target.channel_weights, estimate.data, 1)
     traces = plan.output.grid.resample(traces, plan.output.native)
     return find_peaks(recording, component, traces)
 
@@ -197,7 +197,7 @@ def component_columns(
     if component.lock:
         missing |= ~covered(component, recording, event_times(component, recording))
     # Without a response in the average, a trial must show one beyond doubt.
-    is_absent = peak.p > plan.levels[name]
+    is_absent = peak.p > plan.significance[name]
     min_log_odds = STRONG**2 / 2 if is_absent else 0
     return tabulate(
         recording,

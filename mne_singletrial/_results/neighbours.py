@@ -31,21 +31,21 @@ SURE_BASELINE = 3.0  # the same for a baseline, whose slow noise has few degrees
 def filters_of(
     plan: Plan, name: str, trials: Trials, estimates: Array, reading: Grid, baseline: Array
 ) -> Filters:
-    """Give the filters that read a component's measures in trials on the grid ``reading``.
+    """Return the filters that read a component's measures in trials on the grid ``reading``.
 
     ``estimates`` (n_channels, n_trials, n_times) are on the output's grid.
     """
     target, grid = plan.targets[name], plan.frame.grid
-    traces = plan.output.grid.resample(mix(target.row, estimates), grid)
-    delays = trials.delays[:, target.clock]
-    if target.clock:
+    traces = plan.output.grid.resample(mix(target.channel_weights, estimates), grid)
+    delays = trials.delays[:, target.lock_index]
+    if target.lock_index:
         traces = advance(traces, grid, delays)
     wave = averaging_weights(plan, name, trials) @ traces
     return measure_filters(wave, grid, target, reading.times, delays, baseline)
 
 
 def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
-    """Give weights (n_trials,) for the clean trials' mean, or for a contrast's difference."""
+    """Return weights (n_trials,) for the clean trials' mean, or for a contrast's difference."""
     used = trials.clean
     if plan.targets[name].contrast:
         labels = trials.labels[:, list(plan.targets).index(name)]
@@ -58,7 +58,7 @@ def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
 def error_shares(
     plan: Plan, name: str, neighbours: Neighbours, trials: Trials, estimates: Array
 ) -> Array:
-    """Give a component's `Peak.overlap_errors`, shape (2, n_trials, n_shares)."""
+    """Return a component's `Peak.overlap_errors`, shape (2, n_trials, n_shares)."""
     filters = filters_of(plan, name, trials, estimates, plan.frame.native, plan.frame.baseline)
     at_channels = [neighbours.errors[channel] for channel in plan.channels(name)]
     shares = [
@@ -110,7 +110,7 @@ def allow_for_neighbours(
 
 
 def describe_overlap(fits: list[Overlap | None]) -> str:
-    """Give the sentences for a methods section, after a space, or none without ``overlap``."""
+    """Return the sentences for a methods section, after a space, or none without ``overlap``."""
     fitted = [fit for fit in fits if fit is not None]
     if not fitted:
         return ""
@@ -139,7 +139,7 @@ def around_closest(recording: Recording, trials: Array, count: int) -> Array:
 
 
 def proven_timeline(recording: Recording, names: list[str], clean: Array) -> Timeline | None:
-    """Give the trials' timeline if they share samples as their events say, and otherwise None."""
+    """Return the trials' timeline if they share samples as their events say, and otherwise None."""
     some = around_closest(recording, np.flatnonzero(clean), N_WITNESSES)
     witness = Witness.of(recording, indices(recording.ch_names, names), some)
     timeline = own_timeline(recording, 1.0)
@@ -165,7 +165,7 @@ def report_neighbours(
     frame = plan.frame
     grid = frame.grid.resized(min(frame.grid.size, MAX_SAMPLES))
     checked = around_closest(recording, np.flatnonzero(trials.clean), N_CHECKED)
-    rows = np.array([plan.targets[name].row for name in peaks])
+    rows = np.array([plan.targets[name].channel_weights for name in peaks])
     traces = plan.output.grid.resample(mix(rows, trials.data)[:, checked], grid).swapaxes(0, 1)
     weights = 1.0 * (timeline.codes[:, None] == np.unique(timeline.codes))
     if weights.shape[1] * grid.size > MAX_COEFFICIENTS:

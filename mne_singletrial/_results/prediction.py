@@ -42,5 +42,5 @@ def predict(model: AdaptiveModel, plan: Plan, values: Mapping[Any, Any]) -> mne.
     response = plan.span.T @ plan.span @ rebase(response, frame.grid_baseline)
     data = frame.scales[:, None] * frame.grid.resample(response, frame.native)
     # A least-squares prediction has the noise of an average of so many trials.
-    nave = max(round(len(plan.keys) / (1 + row @ row)), 1)
+    nave = max(round(len(plan.fingerprints) / (1 + row @ row)), 1)
     return as_evoked(data, plan.info, frame.native.start, comment, nave)

@@ -75,7 +75,7 @@ class Results:
                 grid=plan.frame.grid,
                 peak=peaks[name],
                 factor=plan.display_factor(name),
-                significance=plan.levels[name],
+                significance=plan.significance[name],
                 traces=traces.get(name),
                 given_noise=given_noise[name],
             )

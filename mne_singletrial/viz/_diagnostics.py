@@ -69,7 +69,7 @@ def plot_noise(
     def modelled(autocovariance: Array) -> Array:
         return toeplitz(extend(autocovariance[None], size)[0])
 
-    traces = mix(plan.targets[name].row, trials.data)[trials.clean]
+    traces = mix(plan.targets[name].channel_weights, trials.data)[trials.clean]
     ends = range(size, traces.shape[1] + 1, size)
     pieces = [deviations(traces[:, end - size : end]) for end in ends]
     finding = model._results().finding(name)

@@ -204,7 +204,7 @@ def plot_trials(
         run = model._run(recording)
     model_grid = plan.frame.grid
     scale = plan.display_factor(name)
-    traces = np.tensordot(plan.targets[name].row, run.estimate.data, 1)
+    traces = np.tensordot(plan.targets[name].channel_weights, run.estimate.data, 1)
     estimates = scale * plan.output.grid.resample(traces, recording.grid)
     errors = scale * run.peaks[name].trace.error(plan.output.grid.resample(traces, model_grid))
 

@@ -35,8 +35,8 @@ def slow_burg(trials, order, n_lags):
 @given(st.integers(1, 8), st.sampled_from([16, 40, 129, 200]), st.floats(-0.9, 0.9))
 def test_burg_on_products_equals_burg_on_samples(order, n_times, pole):
     trials = red_noise((2, 20, n_times), pole)
-    acov = noise.burg(noise.lagged_products(trials, order) / 20)
-    assert_close(noise.extend(acov, 60), [slow_burg(x, order, 60) for x in trials])
+    autocovariance = noise.burg(noise.lagged_products(trials, order) / 20)
+    assert_close(noise.extend(autocovariance, 60), [slow_burg(x, order, 60) for x in trials])
 
 
 @given(st.integers(21, 400))

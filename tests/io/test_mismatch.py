@@ -85,12 +85,12 @@ def test_a_fitted_trial_is_known_again(variant, epochs, truth, tmp_path):
     with pytest.warns(RuntimeWarning, match="baseline from -0.2 to 0 s, which these lack"):
         again = model.apply(stored)
     assert_same(again, out[::-1], 1e-4)
-    assert (model._plan().read(read(small(rng=1)[0])).find(model._plan().keys) < 0).all()
+    assert (model._plan().read(read(small(rng=1)[0])).find(model._plan().fingerprints) < 0).all()
 
 
 def test_groups_keep_the_allowance_for_the_search(epochs):
     model = mst.DVCA(components=mst.Component("X", 0.25, 0.5), by="condition").fit(epochs)
-    assert [x._plan().levels["X"] for x in model.groups_.values()] == 2 * [
+    assert [x._plan().significance["X"] for x in model.groups_.values()] == 2 * [
         pytest.approx(0.002 / 32)
     ]
 

@@ -42,7 +42,7 @@ class Decomposition:
     """A fitted dVCA model. In the methods, ``index`` is that of a target."""
 
     parameters: Parameters
-    keys: Array  # (n_fitted,), fingerprints of the fitted trials
+    fingerprints: Array  # (n_fitted,), fingerprints of the fitted trials
     sites: Sites  # of the fitted trials, each from sources that leave it out
     readouts: dict[int, PeakReadout]  # by the index of the target
     interference: Array  # (n_maps, n_channels), projected out of the fit
@@ -64,13 +64,13 @@ class Decomposition:
         """
         model = self.parameters
         residual = model.residual
-        events = model.fft.event_phases(delays)[:, model.clocks]
+        events = model.fft.event_phases(delays)[:, model.lock_indices]
         phases = Sites.empty(model.prior.of_trials(design), model.fft, events).phases
         sources = model.trial_sources(design, whitened=np.zeros(0))  # no loading is inferred
         signal = sources.signal(phases, model.fft) + residual.remainder.mean[:, None]
         if residual.effects:
             signal += design @ mix(residual.noise.whitener, residual.effects.waves)
-        return mix(residual.noise.colourer, signal)
+        return mix(residual.noise.unwhitener, signal)
 
     def score(
         self, trials: Trials, whitened: Array, sources: TrialSources, phases: Array
@@ -83,7 +83,7 @@ class Decomposition:
         noise = model.residual.noise.temporal
         observations = Observations.of(model.fft, noise, residuals, weights, trials)
         observations = observations.plus(flat_spectra, flat_phases)
-        return sources.scores(observations, model.fft, model.clocks)
+        return sources.scores(observations, model.fft, model.lock_indices)
 
     def infer(
         self, trials: Trials, whitened: Array, sources: TrialSources
@@ -93,10 +93,10 @@ class Decomposition:
         A fitted trial keeps what the fit found, since the final sources do not leave it out.
         """
         model = self.parameters
-        fitted_indices = trials.find(self.keys)
+        fitted_indices = trials.find(self.fingerprints)
         is_new = fitted_indices < 0
         prior = model.prior.of_trials(trials.design)
-        events = model.fft.event_phases(trials.delays)[:, model.clocks]
+        events = model.fft.event_phases(trials.delays)[:, model.lock_indices]
         sites = Sites.empty(prior, model.fft, events).recall(self.sites, fitted_indices)
         log_odds = {index: x.log_odds[fitted_indices] for index, x in self.readouts.items()}
         if not is_new.any():
@@ -136,7 +136,7 @@ class Decomposition:
             predicted=predicted,
             signal=signal,
         )
-        estimate = Estimate(mix(noise.colourer, signal))
+        estimate = Estimate(mix(noise.unwhitener, signal))
         for index, readout in self.readouts.items():
             peak, latencies = readout.peak(model, posterior, log_odds[index])
             estimate.peaks[index] = peak
@@ -147,10 +147,10 @@ class Decomposition:
 
 def target_traces(problem: Problem) -> Array:
     """Return the trials at each target's channel, on its clock, (n_targets, n_trials, n_times)."""
-    traces = mix(problem.rows, problem.trials.data)
+    traces = mix(problem.channel_weights, problem.trials.data)
     for index, target in enumerate(problem.targets):
-        if target.clock:
-            event_times = problem.trials.delays[:, target.clock]
+        if target.lock_index:
+            event_times = problem.trials.delays[:, target.lock_index]
             traces[index] = advance(traces[index], problem.grid, event_times)
     return traces
 
@@ -165,9 +165,9 @@ def restart(
     """
     fft = solution.sources.fft
     sites = solution.expectations.sites
-    colourer = setup.residual.noise.colourer
-    spectra = solution.sources.spectra @ colourer.T  # at the recorded channels
-    maps = colourer @ solution.sources.maps.mean[:, : solution.sources.n_sources]
+    unwhitener = setup.residual.noise.unwhitener
+    spectra = solution.sources.spectra @ unwhitener.T  # at the recorded channels
+    maps = unwhitener @ solution.sources.maps.mean[:, : solution.sources.n_sources]
 
     phase_variance = np.maximum(sites.power - abs(sites.phases) ** 2, 0).mean(axis=2, keepdims=True)
     errors = fft.inverse((spectra * np.sqrt(phase_variance / energy_ratio)).mT)
@@ -210,12 +210,17 @@ def fit_parameters(
     modulation, trial_sources, solution = modulate(problem, setup, solution, spectra)
     flat_spectra, flat_phases = trial_sources.flattened(solution.phases)
     residual = update_remainder(
-        setup.residual, problem, fft, flat_spectra, flat_phases, unshrinking.spread(problem.rows)
+        setup.residual,
+        problem,
+        fft,
+        flat_spectra,
+        flat_phases,
+        unshrinking.spread(problem.channel_weights),
     )
     model = Parameters(
         fft=fft,
         spectra=spectra,
-        clocks=solution.sources.places.clocks,
+        lock_indices=solution.sources.places.lock_indices,
         prior=solution.prior,
         information=solution.scores.information(solution.expectations.products),
         residual=residual,
@@ -249,7 +254,7 @@ def fit_decomposition(
 
     setup, solution = fit_sources(problem, peaks, max_iter, tol, progress)
     noise = setup.residual.noise
-    claims = claim(peaks, setup.named, solution.sources, solution.prior, noise.colourer)
+    claims = claim(peaks, setup.named, solution.sources, solution.prior, noise.unwhitener)
     named_sources = [(x.source, peak.target) for x, peak in zip(claims, peaks, strict=True)]
     spectra = with_details(solution, noise, named_sources)
     model, solution = fit_parameters(problem, setup, solution, spectra, unshrinking)
@@ -267,7 +272,7 @@ def fit_decomposition(
         )
     return Decomposition(
         parameters=model,
-        keys=problem.trials.keys,
+        fingerprints=problem.trials.fingerprints,
         sites=solution.expectations.sites,
         readouts=readouts,
         interference=setup.interference,

@@ -45,15 +45,17 @@ def with_details(solution: Solution, noise: NoiseModel, targets: list[tuple[int,
     noise_power = 1 / np.vstack([statistics.precision[1], statistics.precision[1:]])
 
     # Each target sees the details of those before it, so the order must not be the user's.
-    for source, target in sorted(targets, key=lambda pair: (pair[0], pair[1].row.tolist())):
-        channel_weights = target.row @ noise.colourer
+    for source, target in sorted(
+        targets, key=lambda pair: (pair[0], pair[1].channel_weights.tolist())
+    ):
+        channel_weights = target.channel_weights @ noise.unwhitener
         unexplained = statistics.unexplained(spectra)[:, source]
         # On this scale, the noise of the aligned residuals is that of a plain average.
         squared_phases = statistics.products[:, source, source].real
         scale = np.sqrt(counts[source] * squared_phases + 1e-300)
         aligned = fft.inverse(noise_power * unexplained @ channel_weights / scale)[None]
 
-        channel_noise = noise.at(target.row[None])
+        channel_noise = noise.at(target.channel_weights[None])
         details = denoise(aligned, channel_noise, counts[source], sparsity=1, detailed=True).mean
         details += undenoised_share * (aligned - details)
         details *= window_mask(fft.grid.times, np.array([target.window]))

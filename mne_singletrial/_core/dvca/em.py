@@ -67,16 +67,16 @@ def first_expectations(setup: Setup, prior: Prior, sites: Sites | None) -> Expec
     """Return the expectations for the first M step, from earlier ``sites`` or from the prior."""
     observations = setup.observations
     fft = setup.sources.fft
-    clocks = setup.sources.places.clocks
+    lock_indices = setup.sources.places.lock_indices
     trial_priors = prior.of_trials(observations.design)
     is_first_run = sites is None
     if sites is None:
-        sites = Sites.empty(prior, fft, observations.events[:, clocks])
+        sites = Sites.empty(prior, fft, observations.events[:, lock_indices])
     means, covariances = sites.joint(trial_priors)
     expectations = Expectations.of(sites, means, covariances, observations.weights, fft.omega)
     if is_first_run and setup.is_split.any():
         # Only their first maps tell twins apart, so an M step from the prior would merge them.
-        scores = Scores.of(observations, fft, setup.sources.spectra, clocks)
+        scores = Scores.of(observations, fft, setup.sources.spectra, lock_indices)
         expectations, _ = e_step(expectations, trial_priors, scores)
     return expectations
 
@@ -92,7 +92,7 @@ def expectation_maximisation(
     observations = setup.observations
     design = observations.design
     sources = setup.sources
-    clocks = sources.places.clocks
+    lock_indices = sources.places.lock_indices
     expected_prior = Prior.expected(sources.places, setup.named, setup.is_split, len(terms))
     prior = warm_start.prior if warm_start else expected_prior
     sites = warm_start.expectations.sites if warm_start else None
@@ -106,13 +106,13 @@ def expectation_maximisation(
         sources = update_sources(sources, statistics, iteration)
 
         leverage = sources.leverage(observations.precision)
-        scores = Scores.of(observations, sources.fft, sources.spectra, clocks)
+        scores = Scores.of(observations, sources.fft, sources.spectra, lock_indices)
         scores = scores.leaving_out(leverage, expectations.sites.phases)
         step_size = 1 if iteration < PATIENCE else PATIENCE / (PATIENCE + iteration)
         trial_priors = prior.of_trials(design)
         expectations, log_evidence = e_step(expectations, trial_priors, scores, step_size)
 
-        dispersion = overdispersion(prior, scores, expectations, clocks)
+        dispersion = overdispersion(prior, scores, expectations, lock_indices)
         prior = update_prior(prior, expected_prior, expectations, design, terms)
         prior = replace(prior, overdispersion=dispersion)
 

@@ -65,8 +65,8 @@ def find_members(
     ``latency`` (1,). The source's ``twin`` is never one of them.
     """
     fft = model.fft
-    indices = np.arange(len(model.clocks))
-    on_clock = model.clocks == target.clock
+    indices = np.arange(len(model.lock_indices))
+    on_clock = model.lock_indices == target.lock_index
     spectra = target.sign * (model.spectra @ model.channel_weights(target)) * model.typical_phases
     heights = fft.at(spectra, latency)[:, 0]
     members = on_clock & (heights > NEAR_TOP * abs(fft.inverse(spectra)).max(axis=1))
@@ -109,10 +109,10 @@ def fit_readout(
     sources = solution.sources
     channel_weights = model.channel_weights(target)
     times = window_times(target.window, fft.grid)
-    baseline = model.baseline * (target.clock == 0)
+    baseline = model.baseline * (target.lock_index == 0)
     to_window = fft.grid.interpolator(times) - baseline[:, None]
 
-    used = (model.clocks == target.clock)[sources.owners]  # masks the functions
+    used = (model.lock_indices == target.lock_index)[sources.owners]  # masks the functions
     used[claim.excluded] = False  # their waveshapes, and not their atoms
     spectra = source_spectra(model, sources, channel_weights, used)
     spectra = model.rebased(spectra[..., None], baseline)[..., 0]
@@ -120,12 +120,12 @@ def fit_readout(
 
     # The peak of a typical trial.
     trace = fft.at((spectra * model.typical_phases).sum(axis=1), times)
-    if not target.clock:
+    if not target.lock_index:
         trace += channel_weights @ model.residual.remainder.mean @ to_window
     latency = maximum(target.sign * trace, times)[0][None]
     members = find_members(model, target, latency, claim, twin)
     peak_spectra = members @ (model.spectra * model.typical_phases[..., None])
-    coupling = model.residual.noise.colourer @ fft.at(peak_spectra, latency)[:, 0]
+    coupling = model.residual.noise.unwhitener @ fft.at(peak_spectra, latency)[:, 0]
 
     # Only the few largest of the shared errors are drawn.
     mean_error = channel.subspace.mean_error[0]
@@ -146,7 +146,7 @@ def fit_readout(
         carried=used[: sources.n_sources],
         members=members,
         coupling=coupling,
-        waveshape=peak_spectra @ channel_weights / (target.row @ coupling + 1e-300),
+        waveshape=peak_spectra @ channel_weights / (target.channel_weights @ coupling + 1e-300),
         share=likelihood.share(0.0, model.prior.jitter[members].mean()),
         snr=float(np.sqrt(np.median(likelihood.energy))),
         log_odds=np.zeros(0),

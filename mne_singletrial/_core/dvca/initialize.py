@@ -59,7 +59,7 @@ def departure_sds(places: Atoms, maps: Array, named: Array) -> Array:
     unit_maps = maps / (np.linalg.norm(maps, axis=0) + 1e-300)
     for source, other in permutations(named, 2):
         alike = abs(unit_maps[:, source] @ unit_maps[:, other]) > ALIKE
-        if alike and places.clocks[source] == places.clocks[other]:
+        if alike and places.lock_indices[source] == places.lock_indices[other]:
             distance = places.centres[other] - places.centres[source]
             boundary = distance / (places.widths[source] + places.widths[other])  # in widths
             sds[source] *= KNOTS * np.sign(boundary) < abs(boundary) / 2
@@ -113,7 +113,7 @@ def sharpened(sources: Sources) -> Atoms:
         centres[source] += widths[source] * LAGS[peak]
         widths[source] *= np.clip((fall - rise) / FWHM, *RESIZE_LIMITS)
     widths = np.maximum(widths, NARROWEST * sources.fft.grid.step)
-    return Atoms(centres, widths, sources.places.clocks)
+    return Atoms(centres, widths, sources.places.lock_indices)
 
 
 def fit_raw_noise(
@@ -133,7 +133,7 @@ def fit_raw_noise(
         if len(interference) >= max_interferences:
             break
         search = Search.of(observations, fft)
-        new_map = search.interference(problem.targets, observations.data, residual.noise.colourer)
+        new_map = search.interference(problem.targets, observations.data, residual.noise.unwhitener)
         if new_map is None:
             break
         interference = np.vstack([interference, new_map])
@@ -153,8 +153,10 @@ def initialize(problem: Problem, basis: Array, peaks: list[NamedPeak]) -> Setup:
     search = Search.of(observations, fft)
     places = search.add_unnamed(search.place_named(peaks))
     maps, _ = search.fit_maps(places)
-    colourer = residual.noise.colourer
-    peak_weights = np.array([peak.target.sign * peak.target.row @ colourer for peak in peaks])
+    unwhitener = residual.noise.unwhitener
+    peak_weights = np.array(
+        [peak.target.sign * peak.target.channel_weights @ unwhitener for peak in peaks]
+    )
     places, maps, twins = split_sources(observations, fft, places, maps, peak_weights)
 
     # Sources are sorted by time, so that the user's order changes nothing.

@@ -83,7 +83,7 @@ class Scores:
 
     @classmethod
     def of(
-        cls, observations: Observations, fft: FFTGrid, spectra: Array, clocks: Array
+        cls, observations: Observations, fft: FFTGrid, spectra: Array, lock_indices: Array
     ) -> "Scores":
         """Match the trials with sources that have these ``spectra`` and follow these ``clocks``."""
         return cls(
@@ -91,7 +91,7 @@ class Scores:
             match=spectra.conj() @ observations.data,
             overlap=overlap(spectra, observations.precision),
             weights=observations.weights,
-            events=observations.events[:, clocks],
+            events=observations.events[:, lock_indices],
         )
 
     def leaving_out(self, leverage: Array, phases: Array) -> "Scores":

@@ -115,17 +115,19 @@ def candidate_atoms(places: Atoms, source: int, grid: Grid) -> Atoms:
     """Return the atoms around a ``source`` that are nearer to it than to the other ``places``."""
     centre = places.centres[source]
     width = places.widths[source]
-    clock = places.clocks[source]
+    lock_index = places.lock_indices[source]
     span = centre + ATOM_REACH * width * np.array([-1, 1])
     tmin, tmax = np.clip(span, grid.times[0], grid.times[-1])
     widest = min(ATOM_SCALES * width, WIDEST_ATOM * np.ptp(grid.times))
     atoms = Atoms.lattice(grid, tmin, tmax, width / ATOM_SCALES, widest)
-    atoms = replace(atoms, clocks=np.full(len(atoms), clock))
+    atoms = replace(atoms, lock_indices=np.full(len(atoms), lock_index))
 
     # A source reaches an atom as a wave of both their widths would. Shapes: (n_atoms, n_sources).
     joint_widths = np.hypot(places.widths, atoms.widths[:, None])
     distances = abs(atoms.centres[:, None] - places.centres) / joint_widths
-    can_carry = (places.clocks == clock) & (atoms.widths[:, None] >= places.widths / ATOM_SCALES)
+    can_carry = (places.lock_indices == lock_index) & (
+        atoms.widths[:, None] >= places.widths / ATOM_SCALES
+    )
     nearest = np.where(can_carry, distances, np.inf).argmin(axis=1)
     return atoms[nearest == source]
 
@@ -165,7 +167,7 @@ def update_sources(sources: Sources, statistics: Statistics, iteration: int) -> 
 
 
 def overdispersion(
-    prior: Prior, scores: Scores, expectations: Expectations, clocks: Array
+    prior: Prior, scores: Scores, expectations: Expectations, lock_indices: Array
 ) -> Array:
     """Return the real variance of the filter that reads each delay, over its modelled variance.
 
@@ -179,7 +181,7 @@ def overdispersion(
     with_gains = prior.covariance[DELAYS, GAINS]
     with_delays = prior.covariance[DELAYS, DELAYS]
     filters = (with_gains - 1j * fft.omega[..., None] * with_delays) * phases.mean(axis=2)[:, None]
-    filters *= clocks == clocks[:, None]
+    filters *= lock_indices == lock_indices[:, None]
 
     def filtered_variance(covariance: Array) -> Array:
         return np.sum(filters.conj() @ covariance * filters, axis=(0, 2)).real

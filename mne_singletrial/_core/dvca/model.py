@@ -52,7 +52,7 @@ def warp_correlation(places: Atoms, named: Array) -> Array:
     indices of the components' sources.
     """
     correlation = bump_correlation(places.centres, places.widths, WARP)
-    correlation *= places.clocks == places.clocks[:, None]
+    correlation *= places.lock_indices == places.lock_indices[:, None]
     if len(named):
         component = correlation[np.sort(named)].argmax(axis=0)
         correlation *= np.where(component == component[:, None], 1, BETWEEN_COMPONENTS)

@@ -90,11 +90,11 @@ class TrialSources:
         """Return the sum of the sources at their ``phases``, (n_whitened, n_trials, n_times)."""
         return fft.superpose(*self.flattened(phases))
 
-    def scores(self, observations: Observations, fft: FFTGrid, clocks: Array) -> Scores:
+    def scores(self, observations: Observations, fft: FFTGrid, lock_indices: Array) -> Scores:
         """Return the likelihood of each trial under its own sources (Eq. 8)."""
         n_freqs, n_parts, n_sources, n_whitened = self.spectra.shape
         if n_parts == 1:
-            return Scores.of(observations, fft, self.spectra[:, 0], clocks)
+            return Scores.of(observations, fft, self.spectra[:, 0], lock_indices)
         spectra = self.spectra.reshape(n_freqs, -1, n_whitened)
         matches = (spectra.conj() @ observations.data).reshape(n_freqs, n_parts, n_sources, -1)
         overlaps = overlap(spectra, observations.precision)
@@ -105,7 +105,7 @@ class TrialSources:
             match=np.einsum("fjkr,rj->fkr", matches, self.loadings),
             overlap=np.einsum("fjkil,ji->fkl", overlaps, loading_products.mean(axis=0)),
             weights=observations.weights,
-            events=observations.events[:, clocks],
+            events=observations.events[:, lock_indices],
             pair_overlaps=np.moveaxis(overlaps, 2, 0).reshape(n_sources, n_freqs, -1, n_sources),
             pair_loadings=loading_products.reshape(len(self.loadings), -1).T,
         )
@@ -137,7 +137,7 @@ def ownership(places: Atoms, times: Array) -> Array:
     Returns weights (n_sources, n_times), whose sum is 1 near a source and falls to 0 far from all.
     """
     distances = (times - places.centres[:, None]) / places.widths[:, None]
-    nearness = np.exp(-0.5 * distances**2) * (places.clocks == 0)[:, None]
+    nearness = np.exp(-0.5 * distances**2) * (places.lock_indices == 0)[:, None]
     return nearness / (nearness.sum(axis=0) + np.exp(-0.5 * REACH**2))
 
 
@@ -160,7 +160,7 @@ def fit_modulation(
     shared_out = waves[:, :, None] * ownership(places, fft.grid.times)
     spectra = np.moveaxis(fft.transform(shared_out), 1, -1)
     spectra *= fft.phases(-prior.delays)[:, None, :, None]
-    gain_effects = prior.effects[:, GAINS] * (places.clocks == 0)
+    gain_effects = prior.effects[:, GAINS] * (places.lock_indices == 0)
     spectra += gain_effects[..., None] * common[:, None]
 
     # The principal components of these effects, as the average would show them.
@@ -214,7 +214,7 @@ def modulate(
     if modulation:
         sources = solution.sources
         leverage = sources.leverage(setup.observations.precision)
-        scores = trial_sources.scores(setup.observations, sources.fft, sources.places.clocks)
+        scores = trial_sources.scores(setup.observations, sources.fft, sources.places.lock_indices)
         scores = scores.leaving_out(leverage, solution.phases)
         solution = refit_trials(solution, prior, scores, design, problem.terms)
     return modulation, trial_sources, solution

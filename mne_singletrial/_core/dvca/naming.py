@@ -43,10 +43,10 @@ def coincide(peaks: list[NamedPeak]) -> Array:
     """
     centres = np.array([peak.centre for peak in peaks])
     widths = np.array([peak.width for peak in peaks])
-    clocks = np.array([peak.target.clock for peak in peaks])
+    lock_indices = np.array([peak.target.lock_index for peak in peaks])
     eligible = np.array([x.in_window or x.target.amplitude != "peak" for x in peaks], bool)
     coincident = bump_correlation(centres, widths) > COINCIDENT
-    coincident &= clocks == clocks[:, None]
+    coincident &= lock_indices == lock_indices[:, None]
     coincident &= np.outer(eligible, eligible)
     return coincident | np.eye(len(peaks), dtype=bool)
 
@@ -64,7 +64,9 @@ def distinct(targets: list[Target], same_peak: Array) -> tuple[list[int], Array]
     representatives = []
     for target, coincident in zip(targets, same_peak, strict=True):
         group = [
-            i for i in preference if coincident[i] and np.array_equal(targets[i].row, target.row)
+            i
+            for i in preference
+            if coincident[i] and np.array_equal(targets[i].channel_weights, target.channel_weights)
         ]
         representatives.append(group[0])
     kept, inverse = np.unique(np.array(representatives, int), return_inverse=True)
@@ -72,7 +74,7 @@ def distinct(targets: list[Target], same_peak: Array) -> tuple[list[int], Array]
 
 
 def claim(
-    peaks: list[NamedPeak], named: Array, sources: Sources, prior: Prior, colourer: Array
+    peaks: list[NamedPeak], named: Array, sources: Sources, prior: Prior, unwhitener: Array
 ) -> list[Claim]:
     """Return the claim of each peak on the fitted sources. ``named`` holds those they began with.
 
@@ -88,7 +90,9 @@ def claim(
     claimed = named.copy()
     for index, peak in enumerate(peaks):
         rivals = named[coincident[index]]
-        heights = peak.target.sign * maps[index, rivals] @ (peak.target.row @ colourer)
+        heights = (
+            peak.target.sign * maps[index, rivals] @ (peak.target.channel_weights @ unwhitener)
+        )
         claimed[index] = rivals[heights.argmax()]
 
     unit_maps = maps / (np.linalg.norm(maps, axis=2, keepdims=True) + 1e-300)

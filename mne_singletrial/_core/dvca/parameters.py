@@ -17,7 +17,7 @@ class Parameters:
 
     fft: FFTGrid
     spectra: Array  # (n_freqs, n_sources, n_whitened), of the common sources, with their details
-    clocks: Array  # (n_sources,), the event that each source follows
+    lock_indices: Array  # (n_sources,), the event that each source follows
     prior: Prior
     information: Array  # (n_parameters, n_parameters), see `Scores.information`
     residual: Residual
@@ -31,7 +31,7 @@ class Parameters:
 
     def channel_weights(self, target: Target) -> Array:
         """Return the weights (n_whitened,) that give a target's channel from the whitened ones."""
-        return target.row @ self.residual.noise.colourer
+        return target.channel_weights @ self.residual.noise.unwhitener
 
     def trial_sources(self, design: Array, whitened: Array) -> TrialSources:
         """Return the sources of each trial. ``whitened`` is as in `Modulation.loadings`."""

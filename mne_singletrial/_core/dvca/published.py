@@ -91,7 +91,7 @@ class PublishedDecomposition:
     """A fitted model, with one part for each named peak."""
 
     parts: list[Part]
-    keys: Array  # the fingerprints of the fitted trials
+    fingerprints: Array  # the fingerprints of the fitted trials
     times: Array
     targets: list[Target]
     misfits: list[float]  # Q at the start and after each iteration, relative to the data's power
@@ -112,7 +112,7 @@ class PublishedDecomposition:
         target = self.targets[index]
         step = self.times[1] - self.times[0]
         times = self.times[0] + step * (np.arange(len(part.shape)) - part.offsets.mean())
-        sign = target.sign * (np.sign(target.row @ part.coupling) or 1.0)
+        sign = target.sign * (np.sign(target.channel_weights @ part.coupling) or 1.0)
         waveshape = sign * part.shape
         inside = in_window(times, target, margin=step)
         latency, height = maximum(waveshape[inside], times[inside])
@@ -139,7 +139,7 @@ class PublishedDecomposition:
 
         Trials of the fit keep their fitted values. The others start from a typical trial's.
         """
-        fitted_index = trials.find(self.keys)
+        fitted_index = trials.find(self.fingerprints)
         is_new = fitted_index < 0
         parts = []
         for part in self.parts:
@@ -162,14 +162,14 @@ class PublishedDecomposition:
         for index, target in enumerate(self.targets):
             part = parts[self._place(index)]
             peak_map = self.coupling(index)
-            height = target.row @ peak_map
+            height = target.channel_weights @ peak_map
             waves = part.trials(len(self.times)) * (part.coupling @ peak_map)
             waves /= peak_map @ peak_map + 1e-30
 
             # A peak's latency and amplitude are the model's parameters. The other measures are
             # taken from the estimated trials.
             by_peak = target.amplitude == "peak"
-            traces = height * waves if by_peak else mix(target.row, estimate.data)
+            traces = height * waves if by_peak else mix(target.channel_weights, estimate.data)
             inside = in_window(self.times, target, margin=step / 2)
             latencies, amplitudes, _, _ = measure(traces[:, inside], self.times[inside], target)
             if target.latency == "peak":
@@ -200,7 +200,7 @@ def in_window(times: Array, target: Target, margin: float) -> Array:
 def find_peak(average: Array, times: Array, target: Target) -> tuple[int, Array]:
     """Return the sample of a target's peak in the average, and the samples of its window."""
     inside = np.flatnonzero(in_window(times, target, margin=(times[1] - times[0]) / 2))
-    heights = target.sign * target.row @ average[:, inside]
+    heights = target.sign * target.channel_weights @ average[:, inside]
     return inside[heights.argmax()], inside
 
 
@@ -209,7 +209,7 @@ def start_part(
 ) -> Part:
     """Start from the average's local shape. Shifts keep its peak inside the window."""
     peak, inside = find_peak(average, times, target)
-    shape = target.row @ average * window_mask(times, np.array([target.window]))[0]
+    shape = target.channel_weights @ average * window_mask(times, np.array([target.window]))[0]
     n_earlier = peak - inside[0]
     n_later = inside[-1] - peak
     return Part(
@@ -262,7 +262,7 @@ def fit_published(
             break
     return PublishedDecomposition(
         parts=parts,
-        keys=problem.trials.keys,
+        fingerprints=problem.trials.fingerprints,
         times=times,
         targets=targets,
         misfits=misfits,

@@ -127,8 +127,8 @@ class PeakReadout:
         times = window_times(target.window, fft.grid)
         # The remainder and the baseline are on the epoch's clock, so a locked peak has neither.
         interpolator = fft.grid.interpolator(times)
-        baseline = model.baseline[:, None] * (target.clock == 0)
-        to_window = (interpolator - baseline) * (target.clock == 0)
+        baseline = model.baseline[:, None] * (target.lock_index == 0)
+        to_window = (interpolator - baseline) * (target.lock_index == 0)
 
         # What all trials share.
         spectra, fixed = self.draw_shared()
@@ -232,20 +232,22 @@ class PeakReadout:
         target = self.target
         trials = posterior.trials
         grid = model.fft.grid
-        observed = mix(target.row, trials.data)
+        observed = mix(target.channel_weights, trials.data)
         trace = self.trace(model, posterior)
         residuals = rebase(observed, model.baseline) - trace.mean
         level = missing_level(residuals, trials.clean, model.baseline)
         trace = replace(trace, mean=trace.mean + level)
-        if target.clock:
+        if target.lock_index:
             level = 0.0  # it belongs to the epoch's clock
-            residuals = advance(residuals, grid, np.nan_to_num(trials.delays[:, target.clock]))
+            residuals = advance(residuals, grid, np.nan_to_num(trials.delays[:, target.lock_index]))
         else:
             residuals -= level
         measures, gradient = self.measure(model, posterior, level)
 
         weights = posterior.weights / model.residual.noise.efficiency
-        if target.amplitude == "mean" and not target.clock:  # it needs no source that has a peak
+        if (
+            target.amplitude == "mean" and not target.lock_index
+        ):  # it needs no source that has a peak
             channel_odds = self.detector.log_odds(observed, weights, trials.design)
             channel_odds = self.detector.unless_absent(channel_odds, trials.design)
             log_odds = np.maximum(log_odds, channel_odds)
@@ -260,7 +262,7 @@ class PeakReadout:
             log_odds=log_odds,
             snr=self.snr,
             p=self.detector.p,
-            noise=self.detector.noise.acov[0],
+            noise=self.detector.noise.autocovariance[0],
             unshrunk=unshrunk,
             order=np.zeros(0, int),
             waveforms=measures.mean,
@@ -273,7 +275,7 @@ class PeakReadout:
         """Return the members' sum at the channel, (n_trials, n_times), over a typical peak."""
         spectra = self.members * (model.spectra @ model.channel_weights(self.target))
         waves = model.fft.inverse((spectra[:, None] @ phases)[:, 0])
-        return waves / (self.target.row @ self.coupling + 1e-300)
+        return waves / (self.target.channel_weights @ self.coupling + 1e-300)
 
 
 def draw_parameters(posterior: TrialPosterior, indices: Array) -> Array:

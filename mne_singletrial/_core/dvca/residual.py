@@ -45,7 +45,7 @@ class Residual:
         predicted = np.nan_to_num(design) @ mix(self.noise.whitener, self.effects.waves)
         unknown = ~is_known(design)
         if unknown.any():
-            at_channels = mix(self.noise.colourer, residuals[:, unknown])
+            at_channels = mix(self.noise.unwhitener, residuals[:, unknown])
             inferred = self.effects.predict(at_channels, design[unknown])
             predicted[:, unknown] = mix(self.noise.whitener, inferred)
         return predicted
@@ -169,14 +169,14 @@ def update_remainder(
     channel_noise = noise.at(np.eye(n_channels))
 
     mean_spectrum = (phases.mean(axis=2)[:, None] @ spectra)[:, 0]
-    average = data.mean(axis=1) - noise.colourer @ fft.inverse(mean_spectrum)
+    average = data.mean(axis=1) - noise.unwhitener @ fft.inverse(mean_spectrum)
     denoised = denoise(average, channel_noise, n_trials, detailed=True, pooled=True)
     widths = unshrinking.for_model_of(len(noise.whitener))
     mean = unshrink(denoised, average, channel_noise, n_trials, widths).mean
 
     effects = None
     if design.size:
-        residuals = data - fft.superpose(spectra @ noise.colourer.T, phases)
+        residuals = data - fft.superpose(spectra @ noise.unwhitener.T, phases)
         effects = fit_effects(residuals, design, problem.terms, channel_noise, pooled=True)
         effects = effects.unshrunk(residuals, design, unshrinking.widths, unshrinking.shares)
         effects = without_errors(effects)

@@ -54,7 +54,7 @@ def first_places(peaks: list[NamedPeak]) -> Atoms:
     return Atoms(
         centres=np.where(is_shoulder, windows.mean(axis=1), centres),
         widths=np.where(is_shoulder, SHOULDER_WIDTH * np.ptp(windows, axis=1), widths),
-        clocks=np.array([peak.target.clock for peak in peaks], int),
+        lock_indices=np.array([peak.target.lock_index for peak in peaks], int),
     )
 
 
@@ -99,16 +99,16 @@ class Search:
         spectra = self.fft.gaussians(places.centres, places.widths)
         maps = np.zeros((self.precision.shape[1], len(places)))
         residuals = self.averages.copy()
-        for clock in np.unique(places.clocks):
-            on_clock = places.clocks == clock
+        for lock_index in np.unique(places.lock_indices):
+            on_clock = places.lock_indices == lock_index
             atoms = spectra[:, on_clock]
             products = (atoms.conj()[..., None] * atoms[:, None]).real
             normal_matrix = np.tensordot(self.precision.T, products, 1)
             normal_matrix *= 1 + RIDGE * np.eye(atoms.shape[1])
-            right_side = (residuals[clock].T @ atoms.conj()).real
+            right_side = (residuals[lock_index].T @ atoms.conj()).real
             coefficients = np.linalg.solve(normal_matrix, right_side[..., None])[..., 0]
             maps[:, on_clock] = coefficients
-            residuals[clock] -= self.precision * (atoms @ coefficients.T)
+            residuals[lock_index] -= self.precision * (atoms @ coefficients.T)
         return maps, residuals
 
     def energies(self, places: Atoms) -> Array:
@@ -123,26 +123,30 @@ class Search:
         norms = np.sqrt(atoms.T**2 @ self.precision)[..., None]  # (n_widths, n_whitened, 1)
         distances = abs(grid.times - places.centres[:, None])
         energies = np.zeros((len(residuals), len(self.widths), grid.size))
-        for clock, scale in np.ndindex(energies.shape[:2]):
+        for lock_index, scale in np.ndindex(energies.shape[:2]):
             # The matched filter's output in each whitened channel, at each time.
-            z = irfft(atoms[:, scale] * residuals[clock].T, self.fft.size)[:, : grid.size]
+            z = irfft(atoms[:, scale] * residuals[lock_index].T, self.fft.size)[:, : grid.size]
             z *= self.fft.size / 2 / norms[scale]
-            energies[clock, scale] = (z**2).sum(axis=0)
+            energies[lock_index, scale] = (z**2).sum(axis=0)
 
             reach = NEAR * np.maximum(places.widths[:, None], self.widths[scale])
-            is_near = (distances < reach) & (places.clocks == clock)[:, None]  # (n_places, n_times)
+            is_near = (distances < reach) & (places.lock_indices == lock_index)[
+                :, None
+            ]  # (n_places, n_times)
             neighbourhoods = {tuple(mask) for mask in is_near.T.tolist() if any(mask)}
             for neighbours in neighbourhoods:
                 span = np.linalg.qr(maps[:, neighbours] * norms[scale]).Q
                 at_times = (neighbours == is_near.T).all(axis=1)
-                energies[clock, scale, at_times] -= ((span.T @ z[:, at_times]) ** 2).sum(axis=0)
+                energies[lock_index, scale, at_times] -= ((span.T @ z[:, at_times]) ** 2).sum(
+                    axis=0
+                )
         return energies
 
     def best_atom(self, places: Atoms, allowed: Array | bool = True) -> tuple[Atoms, float]:
         """Return the best further atom at the ``allowed`` times (a mask), and its energy."""
         energies = self.energies(places) * allowed
-        clock, scale, sample = np.unravel_index(energies.argmax(), energies.shape)
-        atom = Atoms(self.fft.grid.times[[sample]], self.widths[[scale]], np.array([clock]))
+        lock_index, scale, sample = np.unravel_index(energies.argmax(), energies.shape)
+        atom = Atoms(self.fft.grid.times[[sample]], self.widths[[scale]], np.array([lock_index]))
         return atom, energies.max()
 
     def nearby_atoms(self, centre: float, width: float, window: float) -> tuple[Array, Array]:
@@ -161,7 +165,7 @@ class Search:
     def place_named(self, peaks: list[NamedPeak]) -> Atoms:
         """Return an atom for each peak: the nearby one that fits all channels best."""
         anchors = first_places(peaks)
-        places = Atoms(anchors.centres.copy(), anchors.widths.copy(), anchors.clocks)
+        places = Atoms(anchors.centres.copy(), anchors.widths.copy(), anchors.lock_indices)
         by_time = np.lexsort((anchors.widths, anchors.centres))
         for index in np.tile(by_time, N_SWEEPS):
             others = places[np.arange(len(peaks)) != index]
@@ -171,7 +175,7 @@ class Search:
                 anchors.centres[index], anchors.widths[index], window
             )
             atoms = self.fft.gaussians(centres, widths).T
-            matches = (atoms.conj() @ residuals[places.clocks[index]]).real
+            matches = (atoms.conj() @ residuals[places.lock_indices[index]]).real
             energies = np.sum(matches**2 / (abs(atoms) ** 2 @ self.precision), axis=1)
             best = energies.argmax()
             places.centres[index] = centres[best]
@@ -211,7 +215,7 @@ class Search:
         excess_if_rigid = information * (RIGID * atom.widths[0]) ** 2
         return bool(excess + CONFIDENCE * standard_error <= excess_if_rigid)
 
-    def interference(self, targets: list[Target], data: Array, colourer: Array) -> Array | None:
+    def interference(self, targets: list[Target], data: Array, unwhitener: Array) -> Array | None:
         """Return the map (n_channels,) of an interference, or None if there is none.
 
         That is a wave which dwarfs the targets, lies away from their channels, and never moves.
@@ -223,18 +227,18 @@ class Search:
             distances = abs(self.fft.grid.times - np.mean(target.window))
             in_windows |= distances <= WINDOW_REACH * np.ptp(target.window)
         atom, energy = self.best_atom(NO_ATOMS, in_windows)
-        if energy < self.min_energy or atom.clocks[0] != 0:
+        if energy < self.min_energy or atom.lock_indices[0] != 0:
             return None
 
         maps, _ = self.fit_maps(atom)
         atom_map = maps[:, 0]
-        to_targets = np.array([target.row for target in targets]) @ colourer
+        to_targets = np.array([target.channel_weights for target in targets]) @ unwhitener
         nonzero_precision = self.precision + (self.fft.omega == 0)
         average = self.fft.inverse(self.averages[0] / nonzero_precision)[:, in_windows]
-        largest_anywhere = np.ptp(colourer @ average, axis=1).max()
+        largest_anywhere = np.ptp(unwhitener @ average, axis=1).max()
         largest_at_targets = np.ptp(to_targets @ average, axis=1).max()
         dwarfs = largest_anywhere > DWARFS * largest_at_targets
-        elsewhere = abs(to_targets @ atom_map).max() < FAINT * abs(colourer @ atom_map).max()
+        elsewhere = abs(to_targets @ atom_map).max() < FAINT * abs(unwhitener @ atom_map).max()
         if not (dwarfs and elsewhere and self.is_rigid(atom, atom_map, data)):
             return None
-        return colourer @ (atom_map - np.linalg.pinv(to_targets) @ to_targets @ atom_map)
+        return unwhitener @ (atom_map - np.linalg.pinv(to_targets) @ to_targets @ atom_map)

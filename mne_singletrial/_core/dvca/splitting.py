@@ -18,14 +18,14 @@ EXCESS = 0.4  # relative to noise: the variance of a second map, three times the
 NO_TWIN = -1
 
 
-def map_scores(observations: Observations, atom: Array, clock: int) -> tuple[Array, Array]:
+def map_scores(observations: Observations, atom: Array, lock_index: int) -> tuple[Array, Array]:
     """Match every whitened channel of every trial with the spectrum of an ``atom`` (n_freqs, 1).
 
     Returns the centred scores (n_trials, n_whitened), in SDs of the noise, and the score that a
     map of 1 would have at each channel, shape (n_whitened,).
     """
     norms = np.sqrt(abs(atom[:, 0]) ** 2 @ observations.precision)
-    at_events = atom * observations.events[:, clock]
+    at_events = atom * observations.events[:, lock_index]
     scores = np.einsum("fr,fcr->rc", at_events.conj(), observations.data).real / norms
     return scores - np.average(scores, axis=0, weights=observations.weights), norms
 
@@ -65,7 +65,7 @@ def partial_map(
     """
     weights = observations.weights
     atom = fft.gaussians(place.centres, place.widths)
-    scores, norms = map_scores(observations, atom, place.clocks[0])
+    scores, norms = map_scores(observations, atom, place.lock_indices[0])
     span = np.linalg.qr(nearby_maps * norms[:, None]).Q
 
     def search(scores: Array) -> tuple[Array, Array]:
@@ -75,7 +75,7 @@ def partial_map(
     null_variances = []
     for time in np.linspace(fft.grid.start, fft.grid.times[-1], N_TIMES + 2)[1:-1]:
         null_atom = fft.gaussians(np.array([time]), place.widths)
-        null_scores, _ = map_scores(observations, null_atom, clock=0)
+        null_scores, _ = map_scores(observations, null_atom, lock_index=0)
         _, variances = search(null_scores)
         null_variances.append(variances)
     null_variance = np.median(null_variances, axis=0)
@@ -117,7 +117,7 @@ def split_sources(
         place = places[source : source + 1]
         joint_widths = np.hypot(places.widths, place.widths)
         is_near = abs(places.centres - place.centres) < NEAR * joint_widths
-        is_near &= places.clocks == place.clocks
+        is_near &= places.lock_indices == place.lock_indices
         half = partial_map(observations, fft, place, maps[:, source], maps[:, is_near])
         if half is None:
             continue

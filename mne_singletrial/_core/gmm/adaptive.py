@@ -247,7 +247,7 @@ def fit_peak_kinds(peak: MovingPeak, likelihood: Likelihood, start: DelayGainPri
 
 def split_moving(peak: MovingPeak, trials: Trials, n_kinds: int | None = None) -> MovingPeak:
     """Split the one kind of a moving peak into ``n_kinds``, or into as many as BIC chooses."""
-    likelihood = peak.likelihood(mix(peak.row, trials.data))
+    likelihood = peak.likelihood(mix(peak.channel_weights, trials.data))
     posterior = peak.posterior(likelihood)
     delays, _ = posterior.moments(peak.delays)
     gains, _ = posterior.moments(posterior.gain)

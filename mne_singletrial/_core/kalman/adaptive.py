@@ -222,7 +222,7 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
 
     ``model`` gives the mean, the noise, and the directions that both are made of.
     """
-    n_trials = len(trials.keys)
+    n_trials = len(trials.fingerprints)
     order, steps = sort_trials(trials)
     unsort = np.argsort(order)
     if steps.any():

@@ -48,7 +48,7 @@ def independent(subspace: Subspace, trials: Trials) -> Subspace:
     return subspace
 
 
-Prior = Callable[[Subspace, Trials], ChannelModel]  # what sets a per-channel method apart
+PriorFitter = Callable[[Subspace, Trials], ChannelModel]  # what sets a per-channel method apart
 Split = Callable[[MovingPeak, Trials], MovingPeak | None]
 Mapper = Callable[[Callable[..., Any], Sequence[Any]], Iterable[Any]]
 
@@ -117,7 +117,7 @@ class Channelwise:
         if self.probe is None:
             return replace(estimate, successor=replace(self, blocks=blocks))
 
-        rows = np.array([target.row for target in self.targets])
+        rows = np.array([target.channel_weights for target in self.targets])
         traces, unexplained = mix(rows, trials.data), mix(rows, still.data)
         if self.probe_effects:
             unexplained -= self.probe_effects.predict(unexplained, trials.design)
@@ -215,7 +215,7 @@ class Channelwise:
             log_odds=detector.unless_absent(log_odds, trials.design),
             snr=detector.snr,
             p=detector.p,
-            noise=detector.noise.acov[0],
+            noise=detector.noise.autocovariance[0],
             unshrunk=unshrunk,
             waveforms=measures.mean,
             readings=Readings.of_peak(unshrunk.mean, residuals, shifts, models_delay=False),
@@ -225,7 +225,7 @@ class Channelwise:
 
 
 def _fit_block(
-    prior: Prior, part: tuple[Problem, Unshrinking]
+    prior: PriorFitter, part: tuple[Problem, Unshrinking]
 ) -> tuple[ChannelModel, EffectWaves | None]:
     """Fit one block of channels. Only the targets' channels keep their errors, which are large."""
     problem, unshrinking = part
@@ -238,7 +238,11 @@ def _fit_block(
 
 
 def fit_blocks(
-    model: Channelwise, problem: Problem, prior: Prior, unshrinking: Unshrinking, mapper: Mapper
+    model: Channelwise,
+    problem: Problem,
+    prior: PriorFitter,
+    unshrinking: Unshrinking,
+    mapper: Mapper,
 ) -> Channelwise:
     """Give ``model`` every channel's prior, fitted in blocks that ``mapper`` may run at once."""
     trials = problem.trials
@@ -259,12 +263,12 @@ def pooled_subspace(model: LinearModel, traces: Array, problem: Problem) -> Subs
     """Return the targets' model without a design: a moving peak's rival, which has none either."""
     if model.effects is None:
         return model.subspace
-    background = problem.background.mix(problem.rows)
+    background = problem.background.mix(problem.channel_weights)
     return fit_subspace(traces, background, problem.grid.times, problem.windows)
 
 
 def fit_channelwise(
-    problem: Problem, prior: Prior, mapper: Mapper | None, split: Split | None = None
+    problem: Problem, prior: PriorFitter, mapper: Mapper | None, split: Split | None = None
 ) -> Channelwise:
     """Fit the moving peaks, then the design and ``prior`` to what they leave.
 
@@ -284,7 +288,7 @@ def fit_channelwise(
     )
     unshrinking = Unshrinking.nowhere(problem)
     if problem.targets:
-        traces = mix(problem.rows, problem.trials.data)
+        traces = mix(problem.channel_weights, problem.trials.data)
         probe = fit_probe(problem, traces)
         linear, unshrinking = probe.model, probe.unshrinking
         pooled = pooled_subspace(linear, traces, problem)
@@ -298,8 +302,10 @@ def fit_channelwise(
             model.moving[index] = peak
             still = replace(model, moving={index: peak}).without_moving(problem.trials)[0]
             problem = replace(problem, trials=still)
-            traces = mix(problem.rows, still.data)
-            linear = LinearModel.fit(traces, problem.background.mix(problem.rows), problem)
+            traces = mix(problem.channel_weights, still.data)
+            linear = LinearModel.fit(
+                traces, problem.background.mix(problem.channel_weights), problem
+            )
             pooled = pooled_subspace(linear, traces, problem)
             if len(peak.mixture) > 1:
                 prior = independent
@@ -315,4 +321,4 @@ def fit_channelwise(
         )
     if mapper is None:
         return model
-    return fit_blocks(model, problem, prior, unshrinking.spread(problem.rows), mapper)
+    return fit_blocks(model, problem, prior, unshrinking.spread(problem.channel_weights), mapper)

@@ -38,7 +38,7 @@ class MovingPeak:
     Its methods take ``traces``, the trials at its channel, of shape (n_trials, n_times).
     """
 
-    row: Array  # (n_channels,), weights that give its channel
+    channel_weights: Array  # (n_channels,), weights that give its channel
     coupling: Array  # (n_channels,), its size at each
     delays: Array  # (n_delays,), the candidates, in s after the event
     waves: Array  # (n_delays, n_times), the wave at each of them
@@ -104,7 +104,7 @@ class MovingPeak:
 
     def infer(self, data: Array, present: Array) -> LatencyPosterior:
         """Return the `posterior` of trials on all channels, (n_channels, n_trials, n_times)."""
-        return self.posterior(self.likelihood(mix(self.row, data), present))
+        return self.posterior(self.likelihood(mix(self.channel_weights, data), present))
 
     def expected(self, posterior: LatencyPosterior) -> Array:
         """Return the posterior mean of the wave in each trial, shape (n_trials, n_times)."""

@@ -85,11 +85,11 @@ class Subspace:
             merged[channels] = new
             return merged
 
-        acov = self.noise.acov.copy()
-        acov[channels] = other.noise.acov
+        autocovariance = self.noise.autocovariance.copy()
+        autocovariance[channels] = other.noise.autocovariance
         return replace(
             self,
-            noise=replace(self.noise, acov=acov),
+            noise=replace(self.noise, autocovariance=autocovariance),
             directions=merge(self.directions, other.directions, 0.0),
             axes=merge(self.axes, other.axes, 0.0),
             variances=merge(self.variances, other.variances, NO_VARIANCE),
@@ -184,7 +184,7 @@ def score_moments(directions: Array, noise: Noise, deviations: Array) -> tuple[A
 def principal_axes(
     directions: Array, overlap: Array, direction_variances: Array
 ) -> tuple[Array, Array]:
-    """Rotate ``directions`` of variance ``direction_variances`` to axes with independent noise of variance 1.
+    """Rotate ``directions`` with these variances to axes with independent noise of variance 1.
 
     Returns the axes (n_channels, n_axes, n_times), and the signal's variances along them
     (n_channels, n_axes), the largest first. ``overlap`` is as in `learn_variances`.
@@ -253,8 +253,10 @@ def add_own_shapes(
         residuals, errors = learn(extended, directions, noise, deviations).leftover(deviations)
         errors = np.concatenate([errors, posterior_sd[channels]], axis=1)
         refined = background.temporal(residuals, errors)
-        acov = np.where(has_shapes[:, None], refined.acov, extended.noise.acov)
-        noise = replace(noise, acov=acov)
+        autocovariance = np.where(
+            has_shapes[:, None], refined.autocovariance, extended.noise.autocovariance
+        )
+        noise = replace(noise, autocovariance=autocovariance)
         extended = learn(extended, directions, noise, deviations)
     return model.updated(channels, extended)
 

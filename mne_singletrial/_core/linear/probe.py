@@ -125,7 +125,9 @@ class Probe:
 def fit_probe(problem: Problem, traces: Array, detailed: bool = False) -> Probe:
     """Model ``traces`` (n_targets, n_trials, n_times), and find each target's peak in them."""
     design = problem.trials.design
-    model = LinearModel.fit(traces, problem.background.mix(problem.rows), problem, detailed)
+    model = LinearModel.fit(
+        traces, problem.background.mix(problem.channel_weights), problem, detailed
+    )
     subspace = model.subspace
     residuals = model.without_effects(traces, design) - subspace.mean[:, None]
     weights = trial_weights(subspace.coordinates(residuals)[1], subspace.power)[..., 0]

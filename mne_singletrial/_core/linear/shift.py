@@ -179,7 +179,7 @@ def with_coupling(peak: MovingPeak, data: Array, traces: Array) -> MovingPeak:
     waves = peak.expected(peak.posterior(peak.likelihood(traces)))
     filters = peak.noise.solve((waves - waves.mean(axis=0))[None])[0]
     coupling = np.tensordot(data, filters, 2)
-    return replace(peak, coupling=coupling / (peak.row @ coupling))
+    return replace(peak, coupling=coupling / (peak.channel_weights @ coupling))
 
 
 def fit_moving_peak(
@@ -192,7 +192,7 @@ def fit_moving_peak(
     """
     data, times = problem.trials.data, problem.grid.times
     target = problem.targets[index]
-    traces = mix(target.row, data)
+    traces = mix(target.channel_weights, data)
     linear = rival.pick(index)
     overhang = OVERHANG * np.ptp(target.window)
     earliest = target.window[0] - overhang
@@ -201,8 +201,8 @@ def fit_moving_peak(
     delays = np.linspace(earliest, latest, COARSE_DELAYS)
     guess = first_guess(problem, index, traces, linear, delays, centre)
     peak = MovingPeak(
-        row=target.row,
-        coupling=target.row,
+        channel_weights=target.channel_weights,
+        coupling=target.channel_weights,
         delays=delays,
         waves=guess.height * gaussians(times, delays, guess.width),
         remainder=guess.remainder,
@@ -224,7 +224,7 @@ def fit_moving_peak(
     widths = guess.width * np.r_[1, KNOT_WIDTH * ones]
     prior_precision = np.diag(np.r_[0, (FLEXIBILITY * guess.height) ** -2 * ones])
     coefficients = np.r_[guess.height, np.zeros(len(KNOTS))]
-    background = problem.background.mix(target.row[None])
+    background = problem.background.mix(target.channel_weights[None])
     for n_delays in COARSE_DELAYS, FINE_DELAYS:
         delays = np.linspace(earliest, latest, n_delays)
         basis = gaussians(times, delays[:, None] + centres, widths)

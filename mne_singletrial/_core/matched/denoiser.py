@@ -89,7 +89,7 @@ class Denoiser:
 
         # Each atom, and each expected wave at the channel, in the window and from the baseline.
         self.times = window_times(inner.target.window, grid)
-        functions = np.c_[self.atoms, (expected @ inner.row).T]
+        functions = np.c_[self.atoms, (expected @ inner.whitened_weights).T]
         baseline_means = inner.fft.inverse(functions) @ inner.baseline
         courses = inner.fft.at(functions, self.times) - baseline_means[:, None]
         self.atom_courses = courses[: len(atoms)]
@@ -118,13 +118,13 @@ class Denoiser:
         spectra, complete = inner.completed(waves)
         whole_map = complete(plain(inner.precision * complete(spectra), n_trials).spectra)
 
-        used = inner.target.row != 0
-        trace = inner.target.row[used] @ waves[used]
+        used = inner.target.channel_weights != 0
+        trace = inner.target.channel_weights[used] @ waves[used]
         spectrum = inner.fft.periodic(trace[None])[:, 0]
-        noise_power = inner.row**2 @ (1 / inner.full_precision).T
+        noise_power = inner.whitened_weights**2 @ (1 / inner.full_precision).T
         denoised = plain.one_channel(spectrum, noise_power, n_trials)
         # The other channels get what the noise's covariance lets one expect there.
-        at_channel = (denoised / noise_power)[:, None] * inner.row * inner.power
+        at_channel = (denoised / noise_power)[:, None] * inner.whitened_weights * inner.power
         return cls(inner, np.array([default, at_channel, whole_map]), POOLED_MEANS, POOLED_SDS)
 
     def one_channel(self, spectrum: Array, noise_power: Array, n_trials: float) -> Array:
@@ -199,7 +199,7 @@ class Denoiser:
 
     def draw(self, fit: Coefficients) -> Array:
         """Return posterior draws (n_draws, n_window_times) of the wave at the target's channel."""
-        row = self.inner.row
+        row = self.inner.whitened_weights
         mean = row @ fit.maps.mean @ self.atom_courses + fit.weights @ self.wave_courses
         atom_covariance = np.tensordot(row**2, fit.maps.covariance, 1)
         from_atoms = self.atom_courses.T @ atom_covariance @ self.atom_courses

@@ -67,7 +67,7 @@ class MatchedFilter:
     templates: list[Template]  # for each fold, and last for new trials
     references: Array  # (n_templates, n_freqs, n_whitened), where amplitudes count from
     extremes: Array  # (n_templates, 2), the peak and trough at which the channel alone is read
-    keys: Array  # the `fingerprints` of the fitted trials
+    fingerprints: Array  # the `fingerprints` of the fitted trials
     folds: Array  # (n_fitted,)
     prior: DelayGainPrior  # of one kind
     difference: Difference | None = None  # of the fitted trials
@@ -78,14 +78,14 @@ class MatchedFilter:
     @property
     def waveshape(self) -> Array:
         """The spectrum (n_freqs,) at the channel, with an amplitude of 1."""
-        return self.templates[-1].windowed @ self.inner.row
+        return self.templates[-1].windowed @ self.inner.whitened_weights
 
     @property
     def unit_map(self) -> Array:
         """The map (n_channels,) at the peak of a wave whose amplitude is 1."""
         template = self.templates[-1]
         whitened_map = self.inner.fft.at(template.windowed, np.array([template.wave.peak]))[:, 0]
-        return self.inner.noise.colourer @ whitened_map
+        return self.inner.noise.unwhitener @ whitened_map
 
     def weigh(self, trials: Trials) -> tuple[Array, Array]:
         """Return the trials times the noise's precision, on the target's clock, and their weights.
@@ -99,7 +99,7 @@ class MatchedFilter:
         data = fft.solve(noise.temporal, deviations)
         if not inner.target.contrast:
             data += (fft.periodic(self.average) * inner.precision)[..., None]
-        data *= fft.event_phases(trials.delays)[:, [inner.target.clock]].conj()
+        data *= fft.event_phases(trials.delays)[:, [inner.target.lock_index]].conj()
         white = noise.temporal.whiten(deviations)
         weights = trial_weights(np.vecdot(white, white).mean(axis=0), self.power)
         return data, trials.present * noise.efficiency * weights
@@ -202,10 +202,10 @@ class MatchedFilter:
         troughs = np.array([x.wave.trough for x in self.templates])[match.folds]
         kept = np.array([x.kept for x in self.templates])[match.folds]
         kernels = inner.kernel(peaks + lags, troughs + lags) / kept[:, None]
-        shown = np.vecdot(kernels, mix(inner.target.row, data) - self.trace)
+        shown = np.vecdot(kernels, mix(inner.target.channel_weights, data) - self.trace)
         lacking = phases * (match.amplitudes.mean - self.mean - shown)
         for fold in np.unique(match.folds):
-            wave = self.templates[fold].windowed @ inner.noise.colourer.T
+            wave = self.templates[fold].windowed @ inner.noise.unwhitener.T
             rows = match.folds == fold
             data[:, rows] += fft.inverse(wave[..., None] * lacking[:, None, rows])
         return phases
@@ -232,9 +232,9 @@ class MatchedFilter:
     def at_extremes(self, trials: Trials, match: Match) -> Array:
         """Read each trial's amplitude at the channel alone, where other folds put a contrast's."""
         target = self.inner.target
-        events = np.nan_to_num(trials.delays[:, target.clock])
+        events = np.nan_to_num(trials.delays[:, target.lock_index])
         peaks, troughs = self.extremes[match.folds].T + events
-        deviations = mix(target.row, trials.data) - self.trace
+        deviations = mix(target.channel_weights, trials.data) - self.trace
         values = np.vecdot(self.inner.kernel(peaks, troughs), deviations)
         return values / self.templates[-1].kept + self.mean
 
@@ -246,7 +246,7 @@ class MatchedFilter:
         inner = self.inner
         target = inner.target
         fft = inner.fft
-        fitted_index = trials.find(self.keys)
+        fitted_index = trials.find(self.fingerprints)
         is_new = fitted_index < 0
         folds = np.where(is_new, len(self.templates) - 1, self.folds[fitted_index])
         isolated = replace(trials, data=trials.data - others)
@@ -255,7 +255,7 @@ class MatchedFilter:
         latency = self.latencies(match)
         amplitude = self.shrunk_amplitudes(match)
         unshrunk = match.amplitudes
-        events = trials.delays[:, target.clock]
+        events = trials.delays[:, target.lock_index]
         phases = self.make_up(estimate.data, match, events)
         unit_waves = fft.inverse(self.waveshape[:, None] * phases)
 
@@ -264,8 +264,8 @@ class MatchedFilter:
         sizes = match.heights if target.contrast else amplitude.mean
         spectra = self.waveshape[:, None] * blur * sizes
         waveforms = fft.at(spectra, window_times(target.window, fft.grid))
-        observed = rebase(mix(target.row, isolated.data), inner.baseline)
-        if target.clock:
+        observed = rebase(mix(target.channel_weights, isolated.data), inner.baseline)
+        if target.lock_index:
             observed = advance(observed, fft.grid, np.nan_to_num(events))
         residuals = observed - fft.inverse(spectra)
 
@@ -284,7 +284,7 @@ class MatchedFilter:
             scores = self.difference.scores[:, fitted_index]
             readings = replace(readings, labels=labels, scores=scores)
 
-        trace = rebase(mix(target.row, estimate.data), inner.baseline)
+        trace = rebase(mix(target.channel_weights, estimate.data), inner.baseline)
         estimate.peaks[index] = Peak(
             latency=latency,
             amplitude=amplitude,
@@ -292,7 +292,7 @@ class MatchedFilter:
             log_odds=log_odds,
             snr=snr,
             p=self.p,
-            noise=inner.noise.at(target.row[None]).acov[0],
+            noise=inner.noise.at(target.channel_weights[None]).autocovariance[0],
             unshrunk=unshrunk,
             switching=0.0,
             order=np.zeros(0, int),
@@ -300,5 +300,5 @@ class MatchedFilter:
             readings=readings,
         )
         estimate.points[index] = np.clip(latency.mean, *target.window), unshrunk.mean
-        typical_peak = self.amplitude * target.row @ self.unit_map
+        typical_peak = self.amplitude * target.channel_weights @ self.unit_map
         estimate.waves[index] = unit_waves * (unshrunk.mean / (typical_peak + 1e-300))[:, None]

@@ -47,9 +47,9 @@ def fit_filter(
     target = problem.targets[index]
     inner = InnerProduct(target=target, noise=noise, fft=fft, baseline=problem.baseline)
     given = None if target.template is None else given_template(inner, target.template)
-    traces = mix(target.row, problem.trials.data)
+    traces = mix(target.channel_weights, problem.trials.data)
     trials = replace(problem.trials, data=problem.trials.data - others)
-    events = trials.delays[:, target.clock]
+    events = trials.delays[:, target.lock_index]
     has_event = np.isfinite(events)
     labels = trials.labels[:, index] * has_event
 
@@ -57,7 +57,7 @@ def fit_filter(
     average = whitened.mean(axis=1)
     white = noise.temporal.whiten(whitened - average[:, None])
     # Folds follow the fingerprints, which know nothing of the labels or of the trials' order.
-    ranks = trials.keys[:, 0].argsort().argsort()
+    ranks = trials.fingerprints[:, 0].argsort().argsort()
     matched = MatchedFilter(
         inner=inner,
         average=average,
@@ -66,7 +66,7 @@ def fit_filter(
         templates=[given] if given else [],
         references=np.zeros((1, *inner.precision.shape)),
         extremes=np.array([(given.wave.peak, given.wave.trough)] if given else []),
-        keys=trials.keys,
+        fingerprints=trials.fingerprints,
         prior=DelayGainPrior.single(0.0, 1.0),  # a placeholder until `fit_prior`
         folds=ranks % N_FOLDS if target.contrast else np.zeros_like(ranks),
     )
@@ -76,7 +76,7 @@ def fit_filter(
         contrast = Contrast(
             inner=inner,
             data=data,
-            traces=advance(deviations, fft.grid, events) if target.clock else deviations,
+            traces=advance(deviations, fft.grid, events) if target.lock_index else deviations,
             weights=weights,
             labels=labels,
             folds=matched.folds,

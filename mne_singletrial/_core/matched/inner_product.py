@@ -45,9 +45,9 @@ class InnerProduct:
         return np.r_[self.precision[1:2], self.precision[1:]]
 
     @cached_property
-    def row(self) -> Array:
+    def whitened_weights(self) -> Array:
         """The weights (n_whitened,) of the whitened channels that give the target's channel."""
-        return self.target.row @ self.noise.colourer
+        return self.target.channel_weights @ self.noise.unwhitener
 
     def __call__(self, a: Array, b: Array) -> float:
         """Return the inner product of two waves."""
@@ -84,7 +84,7 @@ class InnerProduct:
 
     def at_channel(self, spectra: Array) -> Array:
         """Return a wave's time course (n_times,) at the target's channel."""
-        return self.fft.inverse(spectra @ self.row)
+        return self.fft.inverse(spectra @ self.whitened_weights)
 
     def windowed(self, spectra: Array) -> Array:
         """Return the spectra of a wave's part in the window, counted from the baseline."""
@@ -97,7 +97,13 @@ class InnerProduct:
 
     def matching(self, weights: Array) -> Array:
         """Return the wave whose matched filter is ``weights`` (n_times,) on the channel alone."""
-        return self.fft.transform(weights)[:, None] * self.row * self.power * 2 / self.fft.size
+        return (
+            self.fft.transform(weights)[:, None]
+            * self.whitened_weights
+            * self.power
+            * 2
+            / self.fft.size
+        )
 
     def completed(self, waves: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Whiten ``waves`` (n_channels, n_times), which are NaN at the channels that they lack.

@@ -33,7 +33,7 @@ def other_peaks(
     for index, wave in waves.items():
         coupling = model.coupling(index)
         peaks_inside = 0 < model.waveshape(index, times).argmax() < len(times) - 1
-        if not (peaks_inside and target.sign * target.row @ coupling > 0):
+        if not (peaks_inside and target.sign * target.channel_weights @ coupling > 0):
             total = total + np.multiply.outer(coupling, wave)
     return total
 
@@ -56,7 +56,7 @@ class Filtered:
         if index not in self.filters:
             return self.model.waveshape(index, times)
         matched = self.filters[index]
-        peak_value = matched.inner.target.row @ matched.unit_map
+        peak_value = matched.inner.target.channel_weights @ matched.unit_map
         return matched.inner.fft.at(matched.waveshape / peak_value, times)
 
     def predict(self, design: Array, delays: Array) -> Array:

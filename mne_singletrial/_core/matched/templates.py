@@ -45,7 +45,7 @@ def sized(inner: InnerProduct, wave: Wave, value: float, se: float) -> Template:
     # The kernel smooths, so it reads less than the amplitude that the target asks for.
     times = window_times(target.window, inner.fft.grid)
     baseline_mean = inner.at_channel(wave.spectra) @ inner.baseline
-    waveform = inner.fft.at(wave.spectra @ inner.row, times) - baseline_mean
+    waveform = inner.fft.at(wave.spectra @ inner.whitened_weights, times) - baseline_mean
     full_amplitude = measure(waveform[None], times, target).amplitude.item()
     kept = float(np.clip(wave.amplitude / (full_amplitude + 1e-300), MIN_KEPT, 1))
 

@@ -109,7 +109,7 @@ def find_large_response(
 
 
 @dataclass(frozen=True)
-class Intruder:
+class FrequentArtifact:
     """A large wave, such as a blink, that is too common to be beyond the usual range."""
 
     channel: int  # where it is largest
@@ -123,14 +123,16 @@ class Intruder:
         return (self.sign * centred).max(axis=1)
 
 
-def find_intruder(channel: int, inside: Array, traces: Array, sfreq: float) -> Intruder | None:
+def find_frequent_artifact(
+    channel: int, inside: Array, traces: Array, sfreq: float
+) -> FrequentArtifact | None:
     """Look for two clear groups of trials, with and without a wave at the times ``inside``.
 
     ``traces`` (n_trials, n_times) holds the trials at ``channel``.
     """
     centred = traces - np.median(traces, axis=1, keepdims=True)
     sign = 1 if np.sum(centred[:, inside] ** 3) > 0 else -1
-    wave = Intruder(channel, inside, sign, limit=0.0)
+    wave = FrequentArtifact(channel, inside, sign, limit=0.0)
     heights = wave.heights(traces)
     is_high = heights > np.quantile(heights, GROUP_QUANTILES).mean()
     if is_high.sum() < max(5, len(heights) / 10):  # too few to be a group

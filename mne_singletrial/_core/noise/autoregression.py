@@ -16,21 +16,23 @@ DENSE = 128  # samples, up to which one matrix product is faster than blocks
 BLOCK = 64  # samples in each block of a longer trial
 
 
-def toeplitz(acov: Array) -> Array:
+def toeplitz(autocovariance: Array) -> Array:
     """Return the covariance matrices (..., n_lags, n_lags) of autocovariances (..., n_lags)."""
-    lags = np.arange(acov.shape[-1])
-    return acov[..., abs(lags[:, None] - lags)]
+    lags = np.arange(autocovariance.shape[-1])
+    return autocovariance[..., abs(lags[:, None] - lags)]
 
 
-def extend(acov: Array, n_lags: int) -> Array:
+def extend(autocovariance: Array, n_lags: int) -> Array:
     """Continue autocovariances (n_channels, order + 1) as their autoregression does."""
-    order = acov.shape[1] - 1
+    order = autocovariance.shape[1] - 1
     # The Yule-Walker equations, with the earliest sample's coefficient first.
-    coefficients = np.linalg.solve(toeplitz(acov[:, :-1]), acov[:, :0:-1, None])[..., 0]
-    acov = np.pad(acov, ((0, 0), (0, max(n_lags - order - 1, 0))))
+    coefficients = np.linalg.solve(
+        toeplitz(autocovariance[:, :-1]), autocovariance[:, :0:-1, None]
+    )[..., 0]
+    autocovariance = np.pad(autocovariance, ((0, 0), (0, max(n_lags - order - 1, 0))))
     for lag in range(order + 1, n_lags):
-        acov[:, lag] = np.vecdot(coefficients, acov[:, lag - order : lag])
-    return acov[:, :n_lags]
+        autocovariance[:, lag] = np.vecdot(coefficients, autocovariance[:, lag - order : lag])
+    return autocovariance[:, :n_lags]
 
 
 @dataclass(frozen=True)
@@ -49,21 +51,21 @@ class Noise:
     The methods take arrays of shape (n_channels, n_rows, size).
     """
 
-    acov: Array  # (n_channels, order + 1), with order < size
+    autocovariance: Array  # (n_channels, order + 1), with order < size
     size: int
 
     @property
     def order(self) -> int:
         """The number of earlier samples that predict each sample."""
-        return self.acov.shape[1] - 1
+        return self.autocovariance.shape[1] - 1
 
     def pick(self, channels: Array | int) -> "Noise":
         """Return the noise of some of the channels."""
-        return Noise(self.acov[np.atleast_1d(channels)], self.size)
+        return Noise(self.autocovariance[np.atleast_1d(channels)], self.size)
 
     def covariance(self, size: int) -> Array:
         """Return the covariance of ``size`` consecutive samples, (n_channels, size, size)."""
-        return toeplitz(extend(self.acov, size))
+        return toeplitz(extend(self.autocovariance, size))
 
     def precision(self, n_fft: int) -> Array:
         """Return the inverse power at the frequencies of a real FFT, (n_channels, n_freqs)."""
@@ -72,8 +74,8 @@ class Noise:
     @property
     def floor(self) -> Array:
         """The variance of the white floor, shape (n_channels, 1, 1)."""
-        variance = self.acov[:, 0]
-        lagged = self.acov[:, min(FLOOR_LAG, self.order)]
+        variance = self.autocovariance[:, 0]
+        lagged = self.autocovariance[:, min(FLOOR_LAG, self.order)]
         return white_floor(2 * (variance - lagged), variance)[:, None, None]
 
     def whiten(self, rows: Array) -> Array:
@@ -99,14 +101,14 @@ class Noise:
     @cached_property
     def _filters(self) -> Array:
         """Row ``n`` gives a sample's innovation from it and the ``n`` samples before it."""
-        return np.linalg.inv(np.linalg.cholesky(toeplitz(self.acov)))
+        return np.linalg.inv(np.linalg.cholesky(toeplitz(self.autocovariance)))
 
     @cached_property
     def _matrix(self) -> Array:
         """The banded matrix that whitens the first samples; its later columns repeat."""
         size = self.size if self.size <= DENSE else BLOCK
         order = self.order
-        matrix = np.zeros((len(self.acov), size, size))
+        matrix = np.zeros((len(self.autocovariance), size, size))
         matrix[:, : order + 1, : order + 1] = self._filters.swapaxes(1, 2)
         later = np.arange(order + 1, size)[:, None]
         matrix[:, later + np.arange(-order, 1), later] = self._filters[:, -1:]
@@ -120,7 +122,7 @@ class Noise:
     @cached_property
     def _offset(self) -> Array:
         """The unit vector that a constant becomes when whitened, (n_channels, 1, size)."""
-        offset = self._innovations(np.ones((len(self.acov), 1, self.size)))
+        offset = self._innovations(np.ones((len(self.autocovariance), 1, self.size)))
         return offset / np.linalg.norm(offset, axis=-1, keepdims=True)
 
     def _without_offset(self, white: Array) -> Array:
@@ -177,8 +179,8 @@ def burg(products: Array) -> Array:
     n_channels, n_lags, size = products.shape
     # running[:, lag, t] is the sum of the first t products of samples `lag` apart.
     running = np.pad(products.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
-    acov = np.zeros((n_channels, n_lags))
-    acov[:, 0] = running[:, 0, size] / size
+    autocovariance = np.zeros((n_channels, n_lags))
+    autocovariance[:, 0] = running[:, 0, size] / size
     error_filter = np.zeros((n_channels, n_lags))
     error_filter[:, 0] = 1
     for order in range(1, n_lags):
@@ -194,8 +196,10 @@ def burg(products: Array) -> Array:
         errors = both @ moments @ both.mT
         reflection = -2 * errors[:, 0, 1] / (errors[:, 0, 0] + errors[:, 1, 1])
         error_filter[:, : order + 1] = forward + reflection[:, None] * backward
-        acov[:, order] = -np.vecdot(error_filter[:, order:0:-1], acov[:, :order])
-    return acov
+        autocovariance[:, order] = -np.vecdot(
+            error_filter[:, order:0:-1], autocovariance[:, :order]
+        )
+    return autocovariance
 
 
 def offset_free_products(rows: Array, order: int) -> Array:

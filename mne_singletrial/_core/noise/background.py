@@ -97,7 +97,7 @@ class Background:
 
     def given(self, size: int) -> Noise:
         """Return the noise over time as the segments show it, for trials of ``size`` samples."""
-        return Noise(self.gain[:, None] * fit_noise(self.segments, size).acov, size)
+        return Noise(self.gain[:, None] * fit_noise(self.segments, size).autocovariance, size)
 
     def temporal(self, residuals: Array, posterior_sd: Array | None = None) -> Noise:
         """Return the noise over time, refined by ``residuals`` unless it is to be used as given."""

@@ -40,10 +40,10 @@ def pool_spectra(noise: Noise, crowded: float) -> Noise:
     Slow activity has fewer independent samples still. From a few trials, some would
     seem free of it by chance, and a slow wave's filter would rest on those.
     """
-    variances = noise.acov[:, :1]
-    common = variances * (noise.acov / variances).mean(axis=0)
+    variances = noise.autocovariance[:, :1]
+    common = variances * (noise.autocovariance / variances).mean(axis=0)
     weight = (CORRELATED * crowded) ** 2
-    return Noise((noise.acov + weight * common) / (1 + weight), noise.size)
+    return Noise((noise.autocovariance + weight * common) / (1 + weight), noise.size)
 
 
 def spatial_whitener(
@@ -97,7 +97,7 @@ class NoiseModel:
     """Whitened channels with independent noise, each with its own spectrum."""
 
     whitener: Array  # (n_whitened, n_channels)
-    colourer: Array  # (n_channels, n_whitened), its inverse
+    unwhitener: Array  # (n_channels, n_whitened), its inverse
     temporal: Noise
     efficiency: float  # the noise's real precision, relative to its estimate
 
@@ -114,7 +114,7 @@ class NoiseModel:
 
         See `spatial_whitener`, and `fit_noise` for ``posterior_sd``.
         """
-        whitener, colourer = spatial_whitener(background, basis, residuals, projected_out)
+        whitener, unwhitener = spatial_whitener(background, basis, residuals, projected_out)
         background = background.mix(whitener)
         residuals = mix(whitener, residuals)
         if posterior_sd is not None:
@@ -127,7 +127,7 @@ class NoiseModel:
         # chance. By Wishart's law, its real variance is larger by the efficiency's inverse.
         model = cls(
             whitener=whitener,
-            colourer=colourer,
+            unwhitener=unwhitener,
             temporal=temporal,
             efficiency=(1 + crowded) ** -2,
         )
@@ -135,6 +135,6 @@ class NoiseModel:
 
     def at(self, rows: Array) -> Noise:
         """Return the noise of the channels that ``rows`` (n_rows, n_channels) make."""
-        acov = (rows @ self.colourer) ** 2 @ self.temporal.acov
-        acov[:, 0] += 1e-12  # so that a silent channel's covariance has an inverse
-        return Noise(acov, self.temporal.size)
+        autocovariance = (rows @ self.unwhitener) ** 2 @ self.temporal.autocovariance
+        autocovariance[:, 0] += 1e-12  # so that a silent channel's covariance has an inverse
+        return Noise(autocovariance, self.temporal.size)

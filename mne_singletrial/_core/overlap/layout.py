@@ -135,7 +135,7 @@ class Layout:
         return used[:, None] / np.maximum(counts, 1)
 
     def placement(self, pieces: list[Piece]) -> sparse.csr_array:
-        """Give the matrix that adds up the basic waves in the trials.
+        """Return the matrix that adds up the basic waves in the trials.
 
         Its shape is (n_trials * n_times, n_responses * n_points).
         """
@@ -159,7 +159,7 @@ class Layout:
 
 
 def reaching(onsets: Array, own: Array, n_times: int, samples: range) -> tuple[Array, Array]:
-    """Give the trial and the event (n_pairs,) wherever a response reaches those samples of a trial.
+    """Return the trial and the event (n_pairs,) where a response reaches those of its samples.
 
     The other arguments are those of a `Layout`.
     """
@@ -177,7 +177,7 @@ def ranges(starts: Array, lengths: Array, step: int = 1) -> Array:
 
 
 def spline_basis(times: Array, last: float, n_knots: int) -> sparse.csr_array:
-    """Give cubic B-splines on 0 to ``last``, at ``times``, shape (len(times), n_knots).
+    """Return cubic B-splines on 0 to ``last``, at ``times``, shape (len(times), n_knots).
 
     With the not-a-knot ends, they can take any values at ``n_knots`` evenly spaced times.
     """

@@ -36,7 +36,7 @@ class Responses:
     inseparable: Array | None = None
 
     def mix(self, weights: Array) -> "Responses":
-        """Give the responses at new rows, with ``weights`` of shape (n_new, n_rows)."""
+        """Return the responses at new rows, with ``weights`` of shape (n_new, n_rows)."""
         inseparable = None if self.inseparable is None else weights @ self.inseparable
         return Responses(weights @ self.coefficients, inseparable)
 
@@ -116,7 +116,7 @@ class Regression:
 
 
 def residuals(layout: Layout, trials: Array, coefficients: Array) -> Array:
-    """Give trials (n_trials, n_rows, n_times) less the mean responses to all their events."""
+    """Return trials (n_trials, n_rows, n_times) less the mean responses to all their events."""
     remaining = np.array(trials)
     wave = partial(layout.mean_wave, layout.evaluate(coefficients))
     subtract(remaining, layout.pieces, wave, slice(None))
@@ -130,7 +130,7 @@ def project(
     chosen: Array,
     rows: Array | slice = slice(None),
 ) -> tuple[Array, Array]:
-    """Give ``X'Wy`` (n_responses, n_rows, n_knots) and ``y'Wy`` (n_rows, n_rows) of chosen trials.
+    """Return ``X'Wy`` (n_responses, n_rows, n_knots) and ``y'Wy`` (n_rows, n_rows) of some trials.
 
     ``X`` is the design, ``W`` holds the sample weights, and ``y`` is the data less its offsets.
     In ``y'Wy`` it is first averaged from knot to knot, since faster noise does not reach a spline.
@@ -180,7 +180,7 @@ def spatial_directions(explained: Array, total: Array) -> tuple[Array, Array, Ar
 
 
 def information(layout: Layout, placement: sparse.csr_array, sample_weights: Array) -> Array:
-    """Give ``X'WX`` with the trials' offsets eliminated, a square of n_responses * n_knots."""
+    """Return ``X'WX`` with the trials' offsets eliminated, a square of n_responses * n_knots."""
     n_trials, n_times = sample_weights.shape
     splines = layout.all_splines
     weighted = placement.copy()

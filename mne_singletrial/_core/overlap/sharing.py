@@ -19,12 +19,12 @@ ENOUGH = 5  # pairs of trials that can speak for all
 
 
 def changes(traces: Array, stride: int) -> Array:
-    """Give the differences over ``stride`` samples, in which offsets and drifts hardly show."""
+    """Return the differences over ``stride`` samples, in which offsets and drifts hardly show."""
     return traces[..., stride:] - traces[..., :-stride]
 
 
 def comparable(lags: Array, n_times: int) -> Array:
-    """Give the indices of the pairs that overlap enough to be compared, from their ``lags``.
+    """Return the indices of the pairs that overlap enough to be compared, from their ``lags``.
 
     Between samples a trace must be interpolated, which fails if it was decimated without a filter.
     So where enough pairs lie whole samples apart, only those are taken.
@@ -57,7 +57,7 @@ def mismatch(traces: Array, pairs: Array, lags: Array) -> Array:
 
 
 def best_lags(traces: Array, pairs: Array) -> Array:
-    """Give the lags (n_pairs,) at which trials ``pairs`` correlate most with their successors."""
+    """Return the lags (n_pairs,) at which trials ``pairs`` correlate most with their successors."""
     n_times = traces.shape[2]
     earlier, later = traces[pairs], traces[pairs + 1]
     products = signal.fftconvolve(earlier, later[..., ::-1], axes=2)[..., n_times - 1 :]

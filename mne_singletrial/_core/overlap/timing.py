@@ -68,7 +68,7 @@ class Timing:
         return bool(shares[-n_few:].sum() < NEARLY_ALL * shares.sum())
 
     def inseparable(self) -> Array:
-        """Give weights (n_responses, n_trials) on the trials' neighbours, which sum what must stay.
+        """Return weights (n_responses, n_trials) on the neighbours, which sum what must stay.
 
         The trials that have a basic response hold some mean of their neighbours. It is taken out
         whole if it is determined. Otherwise the mean over all trials stays in, if the difference

@@ -41,7 +41,7 @@ class Evidence:
     information: Array
 
     def prior_root(self) -> Array:
-        """Give a root (n_modes, n_modes) of the amounts' covariance ``C``, by matching moments.
+        """Return a root (n_modes, n_modes) of the amounts' covariance ``C``, by matching moments.
 
         With information ``H``, event ``e``'s score has the covariance
         ``H_ee + sum_f H_ef C H_fe``, which is linear in ``C``.
@@ -68,7 +68,7 @@ class Evidence:
         return np.pad(root, ((0, 0), (0, N_MODES - size)))
 
     def posterior_mean(self, root: Array) -> Array:
-        """Give the amounts (n_events, n_modes), under a prior covariance ``root @ root.T``."""
+        """Return the amounts (n_events, n_modes), under a prior covariance ``root @ root.T``."""
         n_events, n_later = self.information.shape[:2]
         blocks = root.T @ self.information @ root
         bands = np.zeros((n_later * N_MODES, n_events * N_MODES))
@@ -100,7 +100,7 @@ class Variation:
 
 
 def sample_grid(layout: Layout) -> Grid:
-    """Give the trials' times, counted in samples."""
+    """Return the trials' times, counted in samples."""
     return Grid(0.0, 1.0, layout.n_times)
 
 
@@ -129,7 +129,7 @@ class ModeTable:
         self.weights = np.take_along_axis(layout.weights.T, self.responses, axis=0)
 
     def read(self, events: Array, times: Array) -> Array:
-        """Give the modes (n_sources, n_modes, *times.shape) of ``events``, at ``times`` in them.
+        """Return the modes (n_sources, n_modes, *times.shape) of ``events``, at ``times`` in them.
 
         ``times`` has the shape of ``events``, and one more axis.
         """
@@ -179,7 +179,7 @@ def weigh(layout: Layout, remaining: Array, used: Array, modes: Array, noise: No
 
 
 def find_sources(regression: Regression, scales: Array) -> tuple[Array, Array]:
-    """Give the filters and patterns of the directions in which the responses stand out most.
+    """Return the filters and patterns of the directions in which the responses stand out most.
 
     ``scales`` (n_channels,) are the usual sizes of the channels' types.
     """
@@ -195,7 +195,7 @@ def find_sources(regression: Regression, scales: Array) -> tuple[Array, Array]:
 
 
 def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Array:
-    """Give the modes (n_responses, n_modes, n_sources, n_knots) of the denoised ``means``."""
+    """Return the modes (n_responses, n_modes, n_sources, n_knots) of the denoised ``means``."""
     native = sample_grid(layout)
     coarse = native.resized(noise.size)
     waves = native.resample(layout.evaluate(means)[..., :: layout.n_phases], coarse)
@@ -213,7 +213,7 @@ def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Arr
 
 
 def deviation(layout: Layout, mode_waves: Array, amounts: Array, event: int) -> Array:
-    """Give an event's response less its mean, shape (n_sources, n_points).
+    """Return an event's response less its mean, shape (n_sources, n_points).
 
     ``mode_waves`` are the modes from `Layout.evaluate`, and ``amounts`` are those of all events.
     """
@@ -248,7 +248,7 @@ def fit_variation(
             background, layout.pieces, partial(deviation, layout, mode_waves, amounts), slice(None)
         )
         quieter = fit_noise(coarsen(layout, background[used], size), size)
-        if np.all(quieter.acov[:, 0] > (1 - LOWER) * noise.acov[:, 0]):
+        if np.all(quieter.autocovariance[:, 0] > (1 - LOWER) * noise.autocovariance[:, 0]):
             break
         noise = quieter
     return Variation(filters, patterns, modes, means, noise, root), amounts

@@ -24,7 +24,7 @@ class Atoms:
 
     centres: Array  # s
     widths: Array  # s, as SDs
-    clocks: Array  # the index of the event that each moves with
+    lock_indices: Array  # the index of the event that each moves with
 
     @classmethod
     def lattice(cls, grid: Grid, start: float, stop: float, least: float, most: float) -> "Atoms":
@@ -48,13 +48,13 @@ class Atoms:
         return len(self.centres)
 
     def __getitem__(self, index: Array | slice) -> "Atoms":
-        return Atoms(self.centres[index], self.widths[index], self.clocks[index])
+        return Atoms(self.centres[index], self.widths[index], self.lock_indices[index])
 
     def __add__(self, other: "Atoms") -> "Atoms":
         return Atoms(
             centres=np.r_[self.centres, other.centres],
             widths=np.r_[self.widths, other.widths],
-            clocks=np.r_[self.clocks, other.clocks],
+            lock_indices=np.r_[self.lock_indices, other.lock_indices],
         )
 
     @property
@@ -63,7 +63,9 @@ class Atoms:
 
         Close atoms of one width do, so that a lone peak of noise fades.
         """
-        alike = (self.widths[:, None] == self.widths) & (self.clocks[:, None] == self.clocks)
+        alike = (self.widths[:, None] == self.widths) & (
+            self.lock_indices[:, None] == self.lock_indices
+        )
         return gaussians(self.centres, self.centres, 2 * self.widths) * alike
 
 

@@ -307,7 +307,7 @@ def reader(target: Target, grid: Grid, width: float, baseline: Array) -> Array:
 def filtered_variance(filters: Array, noise: Noise) -> Array:
     """Return the variance (n_rows,) of one channel's noise under ``filters`` (n_rows, n_times)."""
     n_times = filters.shape[1]
-    autocovariance = extend(noise.acov, n_times)[0]
+    autocovariance = extend(noise.autocovariance, n_times)[0]
     filter_power = abs(fft.rfft(filters, 2 * n_times)) ** 2
     lagged_products = fft.irfft(filter_power)[:, :n_times]
     # Each lag but zero stands for a positive and a negative one.
