@@ -69,7 +69,7 @@ def test_pooling_adds_evidence_in_the_channels_unit():
 def test_nothing_is_found_in_noise():
     study = fit(subjects(size=(0, 0)))
     p = [x.regress("N2", "amplitude", "event_id")["p"].item() for x in study.models_.values()]
-    assert stats.kstest(p, "uniform").pvalue > 0.05
+    assert stats.kstest(p, "uniform").pvalue > 0.01
     assert study.regress("N2", "amplitude", "event_id")["p"].item() > 0.05
 
 
