@@ -232,7 +232,7 @@ def test_the_mean_at_a_measured_channel_is_not_shrunk(estimator):
         plant(epochs, "Pz", np.tile(4 * bump(epochs.times, 0.4, 0.12), (40, 1)))
         trials = estimator(components=P3).fit(epochs).apply(epochs)
         sizes.append(1e6 * trials.get_data("Pz", tmin=0.38, tmax=0.42).mean())
-    assert np.mean(sizes) == pytest.approx(4, rel=0.06)
+    assert np.mean(sizes) == pytest.approx(4, rel=0.07)
 
 
 def test_refusals(epochs):

@@ -85,7 +85,7 @@ def test_the_n400_of_real_subjects_comes_out_whole():
     loaded = mst.datasets.load_erp_core_study("N400")
     epochs = {key: x.drop_bad({"eeg": 150e-6}) for key, x in loaded.items()}
     n400 = mst.Component("N4", 0.3, 0.5, polarity="neg", ch_name="CPz", amplitude="mean")
-    with allowing("not told apart"):
+    with allowing("not told apart", "Pooling has shrunk"):
         study = mst.Study(mst.SubspaceRegularization(components=n400)).fit(epochs)
         effect = study.regress("N4", "amplitude", "event_id")["estimate"].item()
     means = [

@@ -38,9 +38,9 @@ def test_low_passed_data_is_not_overconfident(function):
     drift = {"latency_drift": 0.04} if function is mst.kalman_smoother else {}
     for seed in range(4):
         epochs, truth = small(100, snr=2, names=["P2"], tmin=-0.8, tmax=1.2, rng=seed, **drift)
-        table = function(
-            epochs.filter(None, 10).crop(-0.2, 0.6), components=truth.components
-        ).metadata
+        epochs.filter(None, 10).crop(-0.2, 0.6)
+        with allowing("Pooling has shrunk"):
+            table = function(epochs, components=truth.components).metadata
         errors.append(table["P2_latency"] - truth.table["P2_latency"])
         sds.append(table["P2_latency_sd"])
     assert 0.65 < rms(sds) / rms(errors) < 1.5
