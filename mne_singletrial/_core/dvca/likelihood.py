@@ -85,7 +85,7 @@ class Scores:
     def of(
         cls, observations: Observations, fft: FFTGrid, spectra: Array, lock_indices: Array
     ) -> "Scores":
-        """Match the trials with sources that have these ``spectra`` and follow these ``clocks``."""
+        """Match the trials with sources that have these ``spectra`` and ``lock_indices``."""
         return cls(
             fft=fft,
             match=spectra.conj() @ observations.data,
