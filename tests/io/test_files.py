@@ -83,31 +83,65 @@ def test_noise_cov(epochs, tmp_path):
     assert_same(mst.dvca(epochs[20:], read), mst.dvca(epochs[20:], noise_cov), 0)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(STORED.glob("*/*-mst.h5")), ids=lambda x: x.parent.name + x.name
+def pinned_values(path, name):
+    """Return what the release that wrote a file gave, from the table ``name`` beside it."""
+    table = pd.read_csv(path.with_name(name))
+    return table[table["file"] == path.name].dropna(axis=1, how="all")
+
+
+def pinned_trials(path):
+    if path.with_name("trials-epo.fif").exists():
+        epochs = mne.read_epochs(path.with_name("trials-epo.fif"))
+    else:
+        epochs = mne.read_epochs(STORED / "version_1" / "trials-epo.fif")
+    days = pd.to_timedelta(np.arange(len(epochs)) % 2, "D")
+    epochs.metadata["day"] = pd.Timestamp("2020-01-01") + days
+    return epochs
+
+
+def estimators(model):
+    return list(model.models_.values()) if isinstance(model, mst.Study) else [model]
+
+
+MODELS = [path for path in sorted(STORED.glob("*/*-mst.h5")) if "noise" not in path.name]
+each_pinned_model = pytest.mark.parametrize(
+    "path", MODELS, ids=lambda path: f"{path.parent.name}/{path.name}"
 )
-def test_released_files_still_open(path, tmp_path):
-    if path.name.startswith("noise"):
-        assert mst.read_noise_cov(path).rank == 2
-        return
-    model, epochs = mst.read_model(path), mne.read_epochs(STORED / "version_1" / "trials-epo.fif")
-    epochs.metadata["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(12) % 2, "D")
-    expected = (
-        pd.read_csv(path.with_name("expected.csv")).query("file == @path.name").dropna(axis=1)
-    )
-    for own in getattr(model := reopened(model, tmp_path), "models_", {None: model}).values():
+
+
+@each_pinned_model
+def test_released_models_apply_as_they_did(path, tmp_path):
+    model = reopened(mst.read_model(path), tmp_path)
+    expected = pinned_values(path, "expected.csv")
+    tolerance = 1e-3 if "published" in path.name else 0.5
+    for estimator in estimators(model):
         with allowing("Pooling"):
-            table = own.apply(epochs).metadata
+            table = estimator.apply(pinned_trials(path)).metadata
         for key in expected.filter(regex="(latency|amplitude)$"):
             errors = expected[f"{key}_sd"].to_numpy()
-            assert np.all(
-                abs(table[key].to_numpy() - expected[key])
-                < (1e-3 if "published" in path.name else 0.5) * errors
-            )
-            assert 0.7 < np.median(table[f"{key}_sd"] / errors) < 1.4
-            if not own.groups_:
-                np.testing.assert_allclose(own._results().table[key], expected[key], rtol=1e-4)
-    assert "P3" in model.summary().index.get_level_values("component")
+            moved = abs(table[key].to_numpy() - expected[key].to_numpy()) / errors
+            np.testing.assert_array_equal(np.isnan(moved), np.isnan(errors))
+            assert np.nanmax(moved) < tolerance
+            assert 0.7 < np.nanmedian(table[f"{key}_sd"] / errors) < 1.4
+    assert model.summary()["verdict"].notna().all()
+
+
+@each_pinned_model
+def test_released_models_keep_their_tables(path, tmp_path):
+    model = reopened(mst.read_model(path), tmp_path)
+    is_exact = path.with_name("stored.csv").exists()
+    expected = pinned_values(path, "stored.csv" if is_exact else "expected.csv")
+    for estimator in estimators(model):
+        table = pd.concat(results.table for results in estimator._all_results()).sort_index()
+        for key in expected.filter(regex="(latency|amplitude)$"):
+            np.testing.assert_allclose(table[key], expected[key], rtol=1e-12 if is_exact else 1e-4)
+
+
+@pytest.mark.parametrize("folder", ["version_1", "version_3_options"])
+def test_released_noise_covariances_open(folder):
+    noise_cov = mst.read_noise_cov(STORED / folder / "noise-mst.h5")
+    assert noise_cov.rank == len(noise_cov.ch_names)
+    assert noise_cov.temporal("Pz", 5).shape == (5, 5)
 
 
 def test_format_1_keeps_bins_and_dates():
