@@ -80,7 +80,7 @@ def link_to_mne(app, env, node, text):
 
 def write_records(path):
     """List the records of a file, from the table that defines them."""
-    rows = [(name, kind.meaning, ", ".join(kind.attributes)) for name, kind in KINDS.items()]
+    rows = [(name, kind.meaning, ", ".join(kind.fields.split())) for name, kind in KINDS.items()]
     path.parent.mkdir(exist_ok=True)
     pd.DataFrame(rows, columns=["Kind", "What it is", "Fields"]).to_csv(path, index=False)
 

@@ -9,7 +9,7 @@ from ._estimators.gmm import GMMNoise
 from ._estimators.kalman import KalmanSmoother
 from ._estimators.peaks import measure_peaks
 from ._estimators.reading import read_model
-from ._estimators.study import Study
+from ._estimators.study.study import Study
 from ._estimators.subspace import SubspaceRegularization
 from ._io.components import Component
 from ._lateralize import lateralize

@@ -17,6 +17,10 @@ class TooFewTrialsError(ValueError):
     """Too few trials are left to fit."""
 
 
+class NotFittedError(RuntimeError, AttributeError):
+    """The estimator has no single fitted model. As an AttributeError, it makes `hasattr` say no."""
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """Join up to ``most`` items for a message, and count the others."""
     words = [str(item) for item in items]
@@ -50,6 +54,12 @@ def check_number(
     kind = "a whole number" if whole else "a number"
     upper_limit = f" and at most {high:g}" if np.isfinite(high) else ""
     raise ValueError(f"{name} must be {kind} above {low:g}{upper_limit}, not {value!r}.")
+
+
+def check_n_jobs(n_jobs: int | None) -> None:
+    """Refuse a number of processes that joblib would not take."""
+    if n_jobs is not None:
+        check_number(abs(n_jobs), "n_jobs, apart from its sign,", whole=True)
 
 
 def check_epochs(epochs: Any) -> None:

@@ -42,6 +42,12 @@ def test_a_layer_imports_only_those_below(layer):
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
+def test_files_and_their_migrations_use_no_mathematics():
+    names = (name for path in PACKAGE.glob("_files/*.py") for name in imports(path))
+    used = {".".join(name[1:]) for name in names if name[0] == PACKAGE.name}
+    assert {name for name in used if name.startswith(("_core", "_io"))} == {"_core.Array"}
+
+
 def test_the_mathematics_knows_only_arrays():
     used = {name[0] for path in PACKAGE.glob("_core/**/*.py") for name in imports(path)}
     assert used - set(sys.stdlib_module_names) == {"numpy", "scipy", PACKAGE.name}

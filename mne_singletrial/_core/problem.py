@@ -159,58 +159,83 @@ class Moments:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Readings:
-    """What tests need of each trial: its own values, which no prior has shrunk."""
+class Finding:
+    """What a fit found of one component in some trials, in the model's units."""
 
-    amplitudes: Array  # (n_trials,), at the channel alone
-    # What the estimates leave of the raw trials, at the channel and on the target's clock.
-    residuals: Array  # (n_trials, n_times)
+    target: Target
+    grid: Grid
+
+    # The posterior.
+    latency: Moments
+    amplitude: Moments
+    waveforms: Array  # (n_trials, n_window_times), the noise-free ones that are measured
+    trace_variance: Array | None  # (n_trials, n_times), of the estimates; only plots need it
+    log_odds: Array  # (n_trials,), of a response against none
+    switching: float  # how far the latencies are of different peaks; see `peaks.switching`
+    order: Array  # of the trials, if neighbours share their data; otherwise empty
+
+    # The response as a whole.
+    snr: float  # matched-filter amplitude ratio in a typical trial
+    p: float  # the chance that noise alone gives the fitted trials such a peak
+    noise: Array  # (n_lags,), the fitted noise's autocovariance at the channel
+
+    # Each trial's own values, which no prior has shrunk, for tests.
+    unshrunk: Moments  # the amplitude, and its sampling variance
+    at_channel: Array  # (n_trials,), the amplitude at the channel alone
+    residuals: Array  # (n_trials, n_times), what the estimates leave, on the target's clock
     shifts: Evidence  # each trial's likelihood of its latency
     models_delay: bool  # whether the model has a delay, so that the shifts have their full size
     labels: Array  # (n_trials,); in a contrast as in `Trials`, and otherwise 1
     # A contrast's amplitudes from its matched filter, (2, n_trials): for a test within this
-    # recording, and for one over the subjects of a study. Other targets have no rows.
-    scores: Array
-
-    @classmethod
-    def of_peak(
-        cls, amplitudes: Array, residuals: Array, shifts: Evidence, models_delay: bool
-    ) -> "Readings":
-        """Return the readings of a target that is no contrast."""
-        return cls(
-            amplitudes=amplitudes,
-            residuals=residuals,
-            shifts=shifts,
-            models_delay=models_delay,
-            labels=np.ones(len(amplitudes)),
-            scores=np.zeros((0, len(amplitudes))),
-        )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Peak:
-    """Posterior of one target in each trial, and of the signal at its channel."""
-
-    latency: Moments
-    amplitude: Moments
-    trace: Moments  # with arrays of shape (n_trials, n_times)
-    log_odds: Array  # (n_trials,), of a response against none
-    snr: float  # matched-filter amplitude ratio in a typical trial
-    p: float  # the chance that noise alone gives the fitted trials such a peak
-    noise: Array  # (n_lags,), the fitted noise's autocovariance at the channel
-    unshrunk: Moments  # the amplitude from the trial's own data, and its sampling variance
-    switching: float  # how far the latencies are of different peaks; see `peaks.switching`
-    order: Array  # of the trials, if neighbours share their data; otherwise empty
-    waveforms: Array  # (n_trials, n_window_times), the noise-free ones that are measured
-    readings: Readings
+    # recording, and for one over the subjects of a study.
+    scores: Array | None = None
     # With `overlap`, independent shares of the error that taking out the neighbours leaves in the
     # latency and the amplitude, shape (2, n_trials, n_blocks). Many trials have it in common.
     overlap_errors: Array | None = None
 
+    # What the plan and the columns add.
+    factor: float = 1.0  # from the model's units to the component's
+    significance: float = 0.0  # the p value below which the component counts as present
+    usable: dict[str, Array] = field(default_factory=dict)  # by measure: clean, and with a value
+    # The raw and the estimated trials at its channel and on its clock, in its unit, with shape
+    # (2, n_trials, n_times). Not every file holds them.
+    traces: Array | None = None
+    given_noise: Array = field(default_factory=lambda: np.zeros(0))  # before the fit refined it
+
     @property
-    def difference(self) -> bool:
-        """Whether it is a contrast between labelled trials."""
-        return len(self.readings.scores) > 0
+    def times(self) -> Array:
+        """The times of the traces, in seconds from the event that the component follows."""
+        return self.grid.times - self.target.origin
+
+    @property
+    def is_present(self) -> bool:
+        """Whether the fitted trials show the component above their noise."""
+        return bool(self.p <= self.significance)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether a peak is lost in the noise. Of a contrast, its own effect says that."""
+        return not (self.is_present or self.target.contrast)
+
+    def posterior(self, key: str) -> Moments:
+        """Return the posterior of the measure ``key``, which is "latency" or "amplitude"."""
+        return self.latency if key == "latency" else self.amplitude
+
+    def unit(self, key: str) -> float:
+        """Return the factor from the model's units to those of a measure."""
+        return self.factor if key == "amplitude" else 1.0
+
+    def is_difference(self, key: str) -> bool:
+        """Tell whether a measure is a contrast's amplitude, which counts from its other side."""
+        return key == "amplitude" and self.scores is not None
+
+    def holding(self, key: str) -> Array:
+        """Mask the usable trials that hold the component: for a contrast, its first condition's."""
+        return self.usable[key] & (self.labels > 0)
+
+    def having(self, key: str) -> Array:
+        """Mask the usable trials in which a measure exists: all, for a contrast's amplitude."""
+        return self.usable[key] if self.is_difference(key) else self.holding(key)
 
 
 @dataclass(frozen=True)
@@ -218,7 +243,7 @@ class Estimate:
     """Single-trial estimates. The dicts are by the index of the target."""
 
     data: Array  # (n_channels, n_trials, n_times)
-    peaks: dict[int, Peak] = field(default_factory=dict)
+    findings: dict[int, Finding] = field(default_factory=dict)
     # Latencies and amplitudes, if they are not to be measured in `data`.
     points: dict[int, tuple[Array, Array]] = field(default_factory=dict)
     # A target's own trials, relative to its typical peak, for methods that separate them.

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, cast
 import mne
 import numpy as np
 
-from .._checks import Verbose, check_number, listing
+from .._checks import NotFittedError, Verbose, check_number, listing
 from .._core import Array
 from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
@@ -23,7 +23,6 @@ from .._results.methods import Citation
 from .._results.prediction import as_evoked
 from .._results.writing import Output, Piece, write
 from .estimator import Estimator
-from .fitter import NotFittedError
 
 
 @fill_doc
@@ -82,6 +81,7 @@ class DVCA(Estimator):
     tol: float | None = None
     amplitude_limits: tuple[float, float] | None = None
 
+    _NAME: ClassVar[str] = "DVCA"
     _CITATION: ClassVar[Citation] = Citation(
         "differentially variable component analysis",
         "Knuth et al., 2001, 2006",
@@ -124,8 +124,8 @@ class DVCA(Estimator):
         model = self._decomposition()
         if not (isinstance(model, Decomposition) and model.log_evidence):
             raise NotFittedError(
-                "There is no evidence for variant='published', or in a file of format 1. See "
-                "convergence_."
+                "This model holds no log evidence, which only a fit with variant='adaptive' "
+                "records. See convergence_."
             )
         return np.array(model.log_evidence)
 

@@ -1,37 +1,48 @@
-"""The public methods that the four estimators share.
-
-`Method` holds their options, and `Fitter` what they have learned.
-"""
+"""What the four estimators share: their options, what they learn, and their public methods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from os import PathLike
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import mne
+import numpy as np
 import pandas as pd
 
-from .._checks import Verbose, listing
+from .._checks import NotFittedError, Verbose, check_n_jobs, check_name, check_number, listing
 from .._core import Array
+from .._core.linear.channelwise import PriorFitter, Split, fit_channelwise
+from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
-from .._files.records import save
-from .._io.recording import load, read, report_estimates, view
-from .._messages import html_table, reporting
+from .._files.records import write_record
+from .._files.schema import Record
+from .._io.components import Component, refuse_designs
+from .._io.recording import Recording, load, read, report_estimates, view
+from .._messages import html_table, reporting, run_all
 from .._planning.noise_cov import NoiseLike
-from .._planning.timeline import is_set
+from .._planning.overlap import Overlap, fit_overlap
+from .._planning.overlap_noise import without_neighbours
+from .._planning.plan import Plan
+from .._planning.timeline import check_option, is_set
 from .._results.effects import trial_effects
-from .._results.methods import describe_design, describe_fits
+from .._results.methods import Citation, describe_design, describe_fits
 from .._results.neighbours import describe_overlap
 from .._results.prediction import predict
+from .._results.record import Results
 from .._results.summary import report_rival_peaks, stacked, summary_table, with_design
-from .._results.writing import subtract, write
-from .fitter import Fitter
-from .groups import Groups
+from .._results.writing import Output, subtract, write
+from . import flow
+from .flow import Fit, OtherDifferences, Run
+from .groups import Groups, fit_groups
+from .params import Parametrized
+from .storage.fits import fit_record
+from .storage.plans import components_record, overlap_record
 
 
 @fill_doc
 @dataclass(kw_only=True, repr=False, eq=False)
-class Estimator(Fitter):
+class Estimator(Parametrized):
     """The options and methods that all four estimators share. Not used on its own.
 
     Parameters
@@ -59,6 +70,49 @@ class Estimator(Fitter):
     <SubspaceRegularization | adaptive, 40 trials, 1 channels, P3>
     <DVCA | adaptive, 40 trials, 1 channels, P3>
     """
+
+    components: list[Component] | Component | None = None
+    picks: Any = None
+    design: str | list[str] | None = None
+    by: str | None = None
+    overlap: Any = None
+    variant: str = "adaptive"
+    refine_noise: bool | None = None
+    h_freq: float | None = None
+    n_jobs: int | None = None
+    verbose: Verbose = None
+
+    # For each variant, its own options and what None stands for.
+    _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {"adaptive": {}, "published": {}}
+    _NAME: ClassVar[str]  # in files
+    _CITATION: ClassVar[Citation]
+    # Whether the adaptive variant takes components with a contrast, a template or a lock.
+    _TAKES_CONTRASTS: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self._check()
+        self._state: Fit | Groups | None = None
+        self._overlap: Overlap | None = None
+
+    @property
+    def components_(self) -> list[Component]:
+        """The fitted components, each with its polarity and channel."""
+        if isinstance(self._state, Groups):
+            return list(self._state.components)
+        return list(self._plan().components)
+
+    @property
+    def ch_names_(self) -> list[str]:
+        """The fitted channels."""
+        names = [name for results in self._all_results() for name in results.ch_names]
+        return list(dict.fromkeys(names))
+
+    @property
+    def groups_(self) -> dict[Any, Self]:
+        """With ``by``, the fitted estimator of each group; otherwise empty."""
+        if isinstance(self._state, Groups):
+            return dict(self._state.models)
+        return {}
 
     @reporting
     def fit(
@@ -119,7 +173,8 @@ class Estimator(Fitter):
             output = self._state.apply(recording, type(self)._run)
         else:
             run = self._run(recording)
-            self._report_lost_differences(run, recording)
+            if self.design is None:
+                flow.report_lost_differences(run, recording)
             output = run.output
         return write(epochs, output, self._settings())
 
@@ -361,7 +416,7 @@ class Estimator(Fitter):
         >>> model.save("p3-mst.h5")
         """
         self._check_fitted()
-        save(self, "model", fname, overwrite)
+        write_record(self._record(), "model", fname, overwrite)
 
     def __repr__(self) -> str:
         """Return a one-line description."""
@@ -386,3 +441,208 @@ class Estimator(Fitter):
             "Fitted on": f"{trials}, {len(self.ch_names_)} channels",
             "Components": listing(c.name for c in self.components_) or "no components",
         }
+
+    # The options.
+
+    def _check(self) -> None:
+        """Refuse options that are invalid, or that do not apply to the variant."""
+        check_name(self.variant, self._DEFAULTS, "variant")
+        check_name(self.refine_noise, [True, False, None], "refine_noise value")
+        check_number(self.h_freq, "h_freq")
+        check_option(self.overlap)
+        if self.design is not None and self.variant == "published":
+            raise ValueError(
+                "design does not apply to variant='published', since the papers' methods have no "
+                "predictors. Use variant='adaptive', or `by` to fit each condition on its own."
+            )
+        check_n_jobs(self.n_jobs)
+        if not (self._TAKES_CONTRASTS and self.variant == "adaptive"):
+            refuse_designs(self.components, f"{type(self).__name__} with variant={self.variant!r}")
+        applicable = {field.name for field in fields(Estimator)} | set(self._DEFAULTS[self.variant])
+        for field in fields(self):
+            if field.name not in applicable and getattr(self, field.name) is not None:
+                raise ValueError(
+                    f"{field.name} does not apply to variant={self.variant!r}. Remove it, or "
+                    "change the variant."
+                )
+
+    def _option(self, name: str) -> Any:
+        """Return an option's value or, if that is None, the variant's default."""
+        value = getattr(self, name)
+        if value is None:
+            return self._DEFAULTS[self.variant].get(name)
+        return value
+
+    def _changed_options(self) -> dict[str, Any]:
+        """Return the method's own options that the user has set, for a paper's methods section."""
+        described_elsewhere = {field.name for field in fields(Estimator)} - {"refine_noise"}
+        options = {}
+        for field in fields(self):
+            if field.name in described_elsewhere:
+                continue
+            value = getattr(self, field.name)
+            if np.ndim(value) > 1:
+                options[field.name] = "given"
+            elif np.ndim(value) == 1 or value != field.default:
+                options[field.name] = value
+        return options
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the method and its options, as an output's ``info["description"]`` has them."""
+        options = {field.name: self._option(field.name) for field in fields(self)}
+        return {"method": type(self).__name__} | options | {"components": self.components_}
+
+    # Fitting, and running on any trials.
+
+    def _fit_apply(self, epochs: mne.BaseEpochs, noise_cov: NoiseLike) -> mne.BaseEpochs:
+        """Do the work of ``fit`` and ``apply`` in one pass over the data."""
+        epochs = load(epochs)
+        recording = read(epochs, is_set(self.overlap))
+        output = self._learn(recording, noise_cov, is_returned=True)
+        report_rival_peaks(self._all_results())
+        return write(epochs, output, self._settings())
+
+    def _learn(
+        self,
+        recording: Recording,
+        noise_cov: NoiseLike,
+        *,
+        is_returned: bool = False,
+        significance: dict[str, float] | None = None,
+        other_differences: OtherDifferences | None = None,
+    ) -> Output:
+        """Fit a recording, keep the fit, and return the estimates of its trials.
+
+        If the output ``is_returned`` to the user, warnings about it are given too. The last two
+        arguments are those of `flow.fit`.
+        """
+        self._check()
+        flow.report_options(self, recording)
+        overlap = None
+        if is_set(self.overlap) and recording.neighbours is None:  # a group's are already out
+            overlap, corrected = self._fit_overlap(recording, self.components)
+            noise_cov = without_neighbours(noise_cov, recording, corrected)
+            recording = corrected
+
+        if self.by is None:
+            positions = self._positions(recording, noise_cov, fitting=True)
+            self._state, run = flow.fit(
+                self, recording, noise_cov, positions, significance, other_differences
+            )
+            self._after_fit(run)
+            if is_returned and self.design is None:
+                flow.report_lost_differences(run, recording)
+            output = run.output
+        else:
+            self._state, output = fit_groups(self, recording, noise_cov, other_differences)
+
+        if overlap is not None:
+            overlap = overlap.keeping(self.components_)
+        for model in self, *self.groups_.values():
+            model._overlap = overlap
+        return output
+
+    def _fit_overlap(self, recording: Recording, components: Any) -> tuple[Overlap, Recording]:
+        """Return the responses to all events, and the trials without those of their neighbours."""
+        return fit_overlap(
+            recording, self.overlap, components, self.picks, self.h_freq, self.design
+        )
+
+    def _read(self, epochs: mne.BaseEpochs, overlap: Any = None) -> Recording:
+        """Read Epochs as the fitted model takes them: with ``overlap``, without the neighbours."""
+        if self._overlap is not None:
+            has_own_events = overlap is not None
+            events = overlap if has_own_events else self.overlap
+            return self._overlap.correct(read(epochs, timed=True), events, has_own_events)
+        if is_set(overlap) and self._state is not None:
+            raise ValueError(
+                "This model was fitted without overlap, so it has no responses to take out. Fit "
+                "it with overlap=True or overlap=events."
+            )
+        return read(epochs)
+
+    def _run(self, recording: Recording) -> Run:
+        """Estimate and measure a recording with the one fit of all trials."""
+        fit = self._single_fit()
+        trials = fit.plan.read(recording)
+        positions = self._positions(recording, None, fitting=False)
+        return fit.run(recording, replace(trials, positions=positions))
+
+    # What has been learned.
+
+    def _check_fitted(self) -> None:
+        if self._state is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted. Call fit(epochs) first."
+            )
+
+    def _single_fit(self) -> Fit:
+        """Return the one fit of all trials, or raise if there is none or one for each group."""
+        self._check_fitted()
+        if not isinstance(self._state, Fit):
+            raise NotFittedError(
+                "With `by` there is one model for each group: use model.groups_[label]."
+            )
+        return self._state
+
+    def _plan(self) -> Plan:
+        """Return the plan of the one fit of all trials."""
+        return self._single_fit().plan
+
+    def _results(self, epochs: mne.BaseEpochs | None = None) -> Results:
+        """Return what the one fit of all trials found in them, or finds in other ``epochs``."""
+        if epochs is not None:
+            return self._run(self._read(epochs)).results
+        return cast(Results, self._single_fit().results)
+
+    def _all_results(self) -> list[Results]:
+        """Return what the one fit found or, with ``by``, what each group's did."""
+        models = self.groups_.values() or [self]
+        return [model._results() for model in models]
+
+    def _record(self) -> Record:
+        """Return the options and what has been learned, as a file holds them."""
+        groups = {label: model._record() for label, model in self.groups_.items()}
+        return Record(
+            "estimator",
+            method=self._NAME,
+            options=self.get_params() | {"components": components_record(self.components)},
+            fit=fit_record(self._state) if isinstance(self._state, Fit) else None,
+            groups=groups or None,
+            group_components=components_record(self.components_) if groups else None,
+            overlap=self._overlap and overlap_record(self._overlap),
+            first_pass=None,
+            filter=None,
+        )
+
+    # What a method provides: `_fit_published`, and either `_prior` or `_fit_adaptive`.
+
+    def _fit_published(self, problem: Problem, plan: Plan) -> Model:
+        """Fit the paper's algorithm."""
+        raise NotImplementedError
+
+    def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
+        """Fit the adaptive model. Beside a published variant, it gives only the peaks' errors."""
+        mapper = None
+        if self.variant == "adaptive":
+            mapper = partial(run_all, n_jobs=self.n_jobs)
+        return fit_channelwise(problem, self._prior(), mapper, self._split())
+
+    def _prior(self) -> PriorFitter:
+        """Return the function that fits the prior of each channel's single trials."""
+        raise NotImplementedError
+
+    def _split(self) -> Split | None:
+        """Return the function that adapts a moving peak to this method, or None to keep it."""
+        return None
+
+    def _fits_channels_apart(self) -> bool:
+        """Tell whether ``n_jobs`` can share out the channels."""
+        return self.variant == "adaptive"
+
+    def _positions(self, recording: Recording, noise_cov: NoiseLike, fitting: bool) -> Array:
+        """Return the trials' places (n_trials,) on the axis along which responses may drift."""
+        return recording.events[:, 0].astype(float)
+
+    def _after_fit(self, run: Run) -> None:
+        """Keep whatever else a method needs of the fitted trials."""

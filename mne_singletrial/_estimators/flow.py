@@ -1,38 +1,42 @@
 """From a recording to a fitted model, and from that to estimates and columns.
 
-`fit` turns a `Method` and a `Recording` into a `Fit`. `Fit.run` turns any such recording into a
+`fit` turns an `Estimator` and a `Recording` into a `Fit`. `Fit.run` turns any such recording into a
 `Run`, whose ``output`` is written into Epochs.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+from mne.utils import logger
 
 from .._core import Array
 from .._core.bases import advance, rebase
 from .._core.noise.background import mix
-from .._core.problem import AdaptiveModel, Estimate, Model, Peak, Trials
-from .._files.records import as_read
-from .._io.recording import Recording
+from .._core.problem import AdaptiveModel, Estimate, Finding, Model, Trials
+from .._core.response.average import retained_difference
+from .._io.recording import Recording, report_estimates
+from .._messages import warn
 from .._planning.designs import Waves
 from .._planning.noise_cov import NoiseCovariance, NoiseLike
 from .._planning.plan import Plan, settle
 from .._results.columns import measure_all
-from .._results.event_types import LostVariance, with_predicted
+from .._results.event_types import LostVariance, report_pooling, with_predicted
 from .._results.neighbours import allow_for_neighbours, report_neighbours
 from .._results.record import Results
 from .._results.writing import Output, Piece, merged
-from .method import Method
+
+if TYPE_CHECKING:
+    from .estimator import Estimator
 
 # For each contrast, by name, what a study's other subjects show of it; see `pool_differences`.
 OtherDifferences = dict[str, list[Waves | None]]
 
 
 def fit(
-    method: Method,
+    method: Estimator,
     recording: Recording,
     noise_cov: NoiseLike,
     positions: Array,
@@ -80,21 +84,29 @@ def fit(
     # Estimate the fitted trials, and keep what they show.
     fitted = Fit(plan, as_read(adaptive), as_read(published), given_noise)
     run = fitted.run(recording, trials)
+    findings = run.results.findings
     if recording.neighbours is None:
-        report_neighbours(plan, recording, trials, run.estimate.data, run.peaks)
-    lost = {
-        name: LostVariance(peak.latency.lost, peak.amplitude.lost)
-        for name, peak in run.peaks.items()
-    }
-    results = Results.of(
-        plan=plan,
-        table=merged(recording.metadata, run.output.table).set_axis(recording.selection),
-        event_names=recording.event_names,
-        peaks=run.peaks,
-        traces={name: run.traces(plan, name) for name in plan.targets},
-        given_noise=given_noise,
-    )
+        report_neighbours(plan, recording, trials, run.estimate.data, findings)
+    lost = {name: LostVariance(x.latency.lost, x.amplitude.lost) for name, x in findings.items()}
+    kept = {name: replace(x, trace_variance=None) for name, x in findings.items()}
+    results = replace(run.results, findings=kept)
     return replace(fitted, lost=lost, overlap_errors=run.overlap_errors, results=results), run
+
+
+def as_read(value: Any) -> Any:
+    """Return a model whose arrays lie in memory as they do after reading it from a file.
+
+    The layout decides the order of sums, so a saved model then gives the same digits.
+    """
+    if isinstance(value, np.ndarray):
+        return np.require(value, requirements="C")
+    if type(value) in (list, tuple):
+        return type(value)(map(as_read, value))
+    if type(value) is dict:
+        return {key: as_read(x) for key, x in value.items()}
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{x.name: as_read(getattr(value, x.name)) for x in fields(value)})
+    return value
 
 
 @dataclass(frozen=True)
@@ -119,7 +131,7 @@ class Fit:
         """Estimate and measure a recording, which the plan has read as ``trials``."""
         plan = self.plan
         estimate = self.adaptive.estimate(plan.narrow(trials))
-        peaks = {name: estimate.peaks[index] for index, name in enumerate(plan.targets)}
+        findings = {name: estimate.findings[index] for index, name in enumerate(plan.targets)}
         next_adaptive = cast(AdaptiveModel, estimate.successor or self.adaptive)
         next_published = None
         if self.published:
@@ -132,15 +144,20 @@ class Fit:
 
         overlap_errors = None
         if recording.neighbours is not None:
-            peaks, overlap_errors = allow_for_neighbours(
-                plan, recording.neighbours, trials, estimate.data, peaks, self.overlap_errors
+            findings, overlap_errors = allow_for_neighbours(
+                plan, recording.neighbours, trials, estimate.data, findings, self.overlap_errors
             )
-        peaks = self._allow_for_conditions(peaks, recording, trials)
-        table = measure_all(recording, plan, trials, estimate, peaks)
+        findings = self._allow_for_conditions(findings, recording, trials)
+        table = measure_all(recording, plan, trials, estimate, findings)
+        findings = {
+            name: self._with_traces(name, finding, trials, estimate.data)
+            for name, finding in findings.items()
+        }
+        metadata = merged(recording.metadata, table).set_axis(recording.selection)
         return Run(
             trials=trials,
             estimate=estimate,
-            peaks=peaks,
+            results=Results.of(plan, metadata, recording.event_names, trials.clean, findings),
             output=Output([Piece(slice(None), plan.output, estimate.data)], table),
             overlap_errors=overlap_errors,
             next_adaptive=next_adaptive,
@@ -172,48 +189,78 @@ class Fit:
         return mix(span.T @ span, estimates)
 
     def _allow_for_conditions(
-        self, peaks: dict[str, Peak], recording: Recording, trials: Trials
-    ) -> dict[str, Peak]:
-        """Widen the peaks' errors by lost differences, and mark the part that a design predicts."""
+        self, findings: dict[str, Finding], recording: Recording, trials: Trials
+    ) -> dict[str, Finding]:
+        """Widen the errors by lost differences, and mark the part that a design predicts."""
         lost = self.lost
         if lost is None:
             event_codes = recording.events[:, 2]
             lost = {
-                name: LostVariance.of(peak, event_codes, trials.clean)
-                for name, peak in peaks.items()
+                name: LostVariance.of(finding, event_codes, trials.clean)
+                for name, finding in findings.items()
             }
-        peaks = peaks | {name: variance.widen(peaks[name]) for name, variance in lost.items()}
+        findings = findings | {name: x.widen(findings[name]) for name, x in lost.items()}
         if trials.design.size and trials.clean.any():
-            peaks = {
-                name: with_predicted(peak, trials.design, trials.clean)
-                for name, peak in peaks.items()
+            findings = {
+                name: with_predicted(finding, trials.design, trials.clean)
+                for name, finding in findings.items()
             }
-        return peaks
+        return findings
+
+    def _with_traces(
+        self, name: str, finding: Finding, trials: Trials, estimates: Array
+    ) -> Finding:
+        """Add the raw trials and their ``estimates`` at a component's channel, and its noise."""
+        target = finding.target
+        raw = mix(target.channel_weights, trials.data)
+        estimated = mix(target.channel_weights, estimates)
+        traces = self.plan.output.grid.resample(np.array([raw, estimated]), finding.grid)
+        if target.lock_index:
+            traces = advance(traces, finding.grid, trials.delays[:, target.lock_index])
+        variance = finding.trace_variance
+        if self.published:  # its estimates also err by as much as they miss the posterior mean
+            variance = variance + (traces[0] - traces[1] - finding.residuals) ** 2
+        return replace(
+            finding,
+            traces=(self.plan.display_factor(name) * traces).astype(np.float32),
+            trace_variance=variance,
+            given_noise=self.given_noise[name],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """What a fit makes of some trials. The dicts are by component."""
+    """What a fit makes of some trials."""
 
     trials: Trials  # as they were read, on the grid of `estimate`
     estimate: Estimate
-    peaks: dict[str, Peak]
+    results: Results
     output: Output
     overlap_errors: dict[str, Array] | None  # as in `Fit`
     # The models in their state after these trials, from which a Kalman filter goes on.
     next_adaptive: AdaptiveModel
     next_published: Model | None
 
-    def traces(self, plan: Plan, name: str) -> Array:
-        """Return the raw and the estimated trials at a component's channel, in its unit.
 
-        The shape is (2, n_trials, n_times). The times of a locked component follow its event.
-        """
-        target = plan.targets[name]
-        grid = plan.frame.grid
-        raw = mix(target.channel_weights, self.trials.data)
-        estimated = mix(target.channel_weights, self.estimate.data)
-        traces = plan.output.grid.resample(np.array([raw, estimated]), grid)
-        if target.lock_index:
-            traces = advance(traces, grid, self.trials.delays[:, target.lock_index])
-        return (plan.display_factor(name) * traces).astype(np.float32)
+def report_options(method: Estimator, recording: Recording) -> None:
+    """Say what the user should know of this recording and these options, before a fit."""
+    report_estimates(recording, "the new errors will be too small")
+    if method.by is None and method.n_jobs not in (None, 1) and not method._fits_channels_apart():
+        warn(
+            f"n_jobs does not apply to {type(method).__name__} with variant={method.variant!r}, "
+            "which is one fit of all channels. It shares out the groups of `by`, and a Study's "
+            "subjects."
+        )
+    if method.design is not None:
+        logger.info(
+            "Each trial is drawn toward what its predictors give. Test those with regress or "
+            "the unshrunk columns: plain tests and decoding on the estimates are invalid"
+        )
+
+
+def report_lost_differences(run: Run, recording: Recording) -> None:
+    """Warn if these trials' estimates have lost a clear difference between event types."""
+    trials = run.trials
+    names = recording.event_names
+    retained = retained_difference(trials.data, run.estimate.data, names, trials.clean)
+    report_pooling([run.results], retained)

@@ -80,6 +80,7 @@ class GMMNoise(Estimator):
     n_gaussians: int | None = None
     joint: bool | None = None
 
+    _NAME: ClassVar[str] = "GMMNoise"
     _CITATION: ClassVar[Citation] = Citation(
         "the Gaussian mixture with integrated noise",
         "Flexer et al., 2001",

@@ -51,21 +51,13 @@ class Groups:
     models: dict[Any, Any]  # by label
     components: list[Component]  # the same in every group
 
-    def model(self, label: Any) -> Any:
-        """Return the estimator of a group, or None if it has none."""
-        if label in self.models:
-            return self.models[label]
-        if np.isscalar(label):
-            return None
-        return self.models.get(str(label))  # files of format 1 hold dates and intervals as text
-
     def apply(self, recording: Recording, run: Callable[[Any, Recording], Run]) -> Output:
         """Estimate each group's trials by calling ``run`` with its estimator and those trials."""
         masks = group_masks(recording, self.by)
-        labels = [label for label, mask in masks.items() if mask.any() and self.model(label)]
+        labels = [label for label, mask in masks.items() if mask.any() and label in self.models]
 
         def estimate(label: Any) -> Output:
-            return run(self.model(label), recording.select(masks[label])).output
+            return run(self.models[label], recording.select(masks[label])).output
 
         outputs = run_all(estimate, labels, 1, [f"Group {label!r}" for label in labels])
         return self.gather(recording, dict(zip(labels, outputs, strict=True)))

@@ -24,7 +24,7 @@ from .._core.kalman.published import PublishedWalk
 from .._core.linear.channelwise import PriorFitter, Split
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
-from .._files.records import as_read
+from .._files.schema import Record
 from .._io.recording import Recording, load, report_estimates
 from .._io.tables import without_text
 from .._messages import hold_warnings, reporting, warn
@@ -35,8 +35,11 @@ from .._results.methods import Citation
 from .._results.writing import write
 from . import flow
 from .estimator import Estimator
-from .flow import Fit, Run
+from .flow import Fit, Run, as_read
 from .groups import Groups
+from .storage.adaptive import adaptive_record
+from .storage.fits import fit_record
+from .storage.published import published_record
 
 RESTART = 10  # trials, below which a filter that starts afresh has not settled
 OTHER_CLOCK = 20  # a ratio of paces that no change of the task explains
@@ -115,6 +118,7 @@ class KalmanSmoother(Estimator):
     eigenvectors: str | None = None
     observation_noise: str | None = None
 
+    _NAME: ClassVar[str] = "KalmanSmoother"
     _CITATION: ClassVar[Citation] = Citation(
         "Kalman smoothing along the trials",
         "Karjalainen et al., 1996; Georgiadis et al., 2010",
@@ -192,6 +196,16 @@ class KalmanSmoother(Estimator):
         else:
             output = self._advance(recording).output
         return write(epochs, output, self._settings() | {"smooth": False})
+
+    def _record(self) -> Record:
+        state = self._live and {
+            "adaptive": adaptive_record(self._live.adaptive),
+            "published": published_record(self._live.published),
+            "position": self._live.position,
+            "pace": self._live.pace,
+        }
+        first_pass = self._first_pass and fit_record(self._first_pass)
+        return super()._record().changed(first_pass=first_pass, filter=state)
 
     def _filter_state(self) -> FilterState:
         """Return the state after the newest trial, which every single fit has."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._checks import check_name, check_number
+from .._checks import NotFittedError, check_name, check_number
 from .._core import Array
 from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, Grid, gaussian_basis, smoother
 from .._core.linear.channelwise import PriorFitter, independent
@@ -16,7 +16,6 @@ from .._docs import fill_doc
 from .._planning.plan import Plan
 from .._results.methods import Citation
 from .estimator import Estimator
-from .fitter import NotFittedError
 
 
 @fill_doc
@@ -71,6 +70,7 @@ class SubspaceRegularization(Estimator):
     smoothing: float | None = None
     smoothing_order: int | None = None
 
+    _NAME: ClassVar[str] = "SubspaceRegularization"
     _CITATION: ClassVar[Citation] = Citation(
         "subspace regularization",
         "Karjalainen et al., 1999",

@@ -17,7 +17,7 @@ import numpy as np
 from .._core import Array
 from .._version import __version__
 
-FORMAT = 3
+FORMAT = 4
 TITLE = "mne_singletrial"
 HEADER = 512  # bytes before the HDF5 data, which HDF5 leaves to its user
 MARK = b"mne_singletrial sha256 "

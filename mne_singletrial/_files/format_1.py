@@ -1,17 +1,15 @@
 """The migration of format 1: its records, as those of format 2."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.dvca.likelihood import overlap, source_information
-from .format_2 import make
-from .schema import KINDS
-from .values import BUILDERS, checked, make_categories
+from .equations import on_grid, source_information
+from .schema import Record
+from .values import BUILDERS as LATER_BUILDERS
+from .values import checked, make_categories
 
 RENAMED = {
     "evidence": "likelihood",
@@ -56,7 +54,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "target": {"amplitude": "peak", "latency": "peak"},
     "pooled fit": {"event_names": None, "traces": {}},
     "walk": {
-        "habituation": make(
+        "habituation": Record(
             "habituation", size=ZERO, variance=ZERO, time_constant=1 + ZERO, elapsed=0.0
         )
     },
@@ -79,18 +77,18 @@ def column(values: Any, dtype: str) -> pd.Series:
     return pd.Series(pd.arrays.IntervalArray.from_arrays(left, right, column_type.closed))
 
 
-def template(form: Any) -> Any:
+def template(form: Record) -> Record:
     """Return a fold's template from format 1's "form", which measured only its peak."""
     latency_variance, amplitude_variance = form.errors
     times = dict.fromkeys(("latency", "peak", "trough"), form.centre)
-    wave = make(
+    wave = Record(
         "wave",
         spectra=form.whole,
         amplitude=form.height,
         latency_variance=latency_variance,
         **times,
     )
-    return make(
+    return Record(
         "template",
         wave=wave,
         windowed=form.wave,
@@ -100,7 +98,7 @@ def template(form: Any) -> Any:
     )
 
 
-def matched_filter(old: Any, model: Any, noise: Any) -> Any:
+def matched_filter(old: Record, model: Record, noise: Record) -> Record:
     """Return a matched filter from format 1's "pattern" ``old``, in the decomposition ``model``.
 
     A contrast stored its average times the noise's precision, and a template stored no average.
@@ -112,7 +110,7 @@ def matched_filter(old: Any, model: Any, noise: Any) -> Any:
     else:
         mean_phases = model.beliefs.phases.mean(axis=2, keepdims=True)
         average = ((model.sources - model.cores).mT @ mean_phases)[..., 0]
-    inner_product = make(
+    inner_product = Record(
         "inner product",
         target=space.target,
         noise=noise,
@@ -121,7 +119,7 @@ def matched_filter(old: Any, model: Any, noise: Any) -> Any:
     )
     added = {
         "inner_product": inner_product,
-        "average": fft_grid.inverse(average),
+        "average": on_grid(average, fft_grid),
         "power": model.mixtures.power,
         "templates": [template(form) for form in old.forms],
         "extremes": np.c_[old.centres, old.centres],
@@ -129,14 +127,13 @@ def matched_filter(old: Any, model: Any, noise: Any) -> Any:
         "difference": None,
         "amplitude": float(space.target.channel_weights @ old.coupling),
     }
-    return make("matched filter", **vars(old) | added)
+    return Record("matched filter", **old.fields | added)
 
 
-def decomposition(**items: Any) -> Any:
+def decomposition(old: Record) -> Record:
     """Return adaptive dVCA with its matched filters. `add_detections` completes it."""
-    old = SimpleNamespace(**items)
     mixtures = old.mixtures
-    noise = make(
+    noise = Record(
         "noise model",
         whitener=mixtures.forward,
         colourer=mixtures.backward,
@@ -144,24 +141,25 @@ def decomposition(**items: Any) -> Any:
         efficiency=mixtures.trust,
     )
     products = old.used.conj() @ old.used.mT / len(old.keys)
-    products *= overlap(old.filters, old.circle.precision(noise.temporal))
-    parameters = make(
+    parameters = Record(
         "sources",
-        **items,
+        **old.fields,
         fft_grid=old.circle,
         spectra=old.sources,
-        information=source_information(products, old.circle.omega),
-        residual=make("residual model", noise=noise, remainder=mixtures.rest, power=mixtures.power),
+        information=source_information(old.filters, products, noise.temporal, old.circle),
+        residual=Record(
+            "residual model", noise=noise, remainder=mixtures.rest, power=mixtures.power
+        ),
     )
     readouts = {}
     filters = {}
     for index, view in enumerate(old.views):  # one for each component
-        if hasattr(view, "space"):
+        if view.kind == "pattern":
             filters[index] = matched_filter(view, old, noise)
         else:
             added = {"snr": view.detector.snr, "log_odds": np.zeros(len(old.keys))}
-            readouts[index] = make("peak readout", **vars(view), **added)
-    model = make(
+            readouts[index] = Record("peak readout", **view.fields, **added)
+    model = Record(
         "decomposition",
         parameters=parameters,
         fingerprints=old.keys,
@@ -171,10 +169,10 @@ def decomposition(**items: Any) -> Any:
         convergence=old.convergence,
         log_evidence=[],
     )
-    return make("filtered model", model=model, filters=filters)
+    return Record("filtered model", model=model, filters=filters)
 
 
-def add_detections(fit: Any, peaks: dict[str, Any], metadata: pd.DataFrame) -> None:
+def add_detections(fit: Record, peaks: dict[str, Record], metadata: pd.DataFrame) -> None:
     """Copy the SNR and the fitted trials' log odds from the peaks into dVCA's readouts."""
     names = list(fit.plan.targets)
     readouts = fit.adaptive.model.readouts
@@ -185,25 +183,24 @@ def add_detections(fit: Any, peaks: dict[str, Any], metadata: pd.DataFrame) -> N
         odds = peak.log_odds[clean]
         if len(odds) != len(readout.log_odds):  # trials without their event hide which were fitted
             odds = np.full(len(readout.log_odds), np.median(odds))
-        readouts[index] = replace(readout, snr=peak.snr, log_odds=odds)
+        readouts[index] = readout.changed(snr=peak.snr, log_odds=odds)
 
 
-REBUILT: dict[str, Callable[..., Any]] = {
-    "decomposition": decomposition,
+BUILDERS: dict[str, Callable[..., Any]] = LATER_BUILDERS | {
     "column": column,
     "categories": lambda codes, categories, ordered: make_categories(codes, categories, ordered),
     "text": lambda text: text,
 }
 
 
-def upgrade(kind: str, items: dict[str, Any]) -> Any:
-    """Return the object that a record of format 1 stands for."""
-    builder = REBUILT.get(kind) or BUILDERS.get(kind)
-    if builder:
-        return builder(**items)
-    if kind in PARTS:
-        return SimpleNamespace(**items)
-    if kind == "pooled fit" and isinstance(items["fit"].adaptive, KINDS["filtered model"].cls):
-        add_detections(**items)
-    renamed = {new: items[old] for new, old in FIELDS.items() if old in items}
-    return make(RENAMED.get(kind, kind), **renamed | items | ADDED.get(kind, {}))
+def upgrade(old: Record) -> Record:
+    """Return a record of format 1 as one of format 2."""
+    if old.kind in PARTS:
+        return old
+    if old.kind == "decomposition":
+        return decomposition(old)
+    if old.kind == "pooled fit" and old.fit.adaptive.kind == "filtered model":
+        add_detections(old.fit, old.peaks, old.metadata)
+    fields = old.fields
+    renamed = {new: fields[name] for new, name in FIELDS.items() if name in fields}
+    return Record(RENAMED.get(old.kind, old.kind), **renamed | fields | ADDED.get(old.kind, {}))

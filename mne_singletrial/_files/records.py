@@ -1,7 +1,7 @@
-"""Fitted objects as plain records, and back. ``doc/files.rst`` describes the result."""
+"""Records as JSON and arrays, and back. ``doc/files.rst`` describes the result."""
 
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+import hashlib
+from collections.abc import Callable, Mapping
 from enum import Enum
 from os import PathLike
 from typing import Any
@@ -12,34 +12,38 @@ import pyarrow as pa
 
 from .._core import Array
 from .._messages import keeping_log_level
-from . import format_1, format_2, schema
+from . import format_1, format_2, format_3
 from .container import read_file, write_file
+from .schema import Record, check_fields
 from .values import BUILDERS, parts
 
 INLINE = 12  # values, up to which an array stands in the JSON: a channel's location has this many
+
+
+# For each older format, the function that takes one of its records to the next format.
+MIGRATIONS = {1: format_1.upgrade, 2: format_2.upgrade, 3: format_3.upgrade}
 
 
 class NotStorableError(TypeError):
     """A file cannot hold a value."""
 
 
-def as_read(value: Any) -> Any:
-    """Return a model whose arrays lie in memory as they do after reading it from a file.
+class Arrays:
+    """The arrays of a file, by name. One that occurs several times is kept once."""
 
-    The layout decides the order of sums, so a saved model then gives the same digits.
-    """
-    if isinstance(value, np.ndarray):
-        return np.require(value, requirements="C")
-    if type(value) in (list, tuple):
-        return type(value)(map(as_read, value))
-    if type(value) is dict:
-        return {key: as_read(x) for key, x in value.items()}
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{x.name: as_read(getattr(value, x.name)) for x in fields(value)})
-    return value
+    def __init__(self) -> None:
+        self.by_name: dict[str, Array] = {}
+        self._names: dict[Any, str] = {}
+
+    def add(self, name: str, values: Array) -> str:
+        """Keep ``values``, and return their ``name`` or the one under which they already are."""
+        digest = hashlib.sha256(values.tobytes()).digest()
+        name = self._names.setdefault((digest, values.shape, values.dtype.str), name)
+        self.by_name[name] = values
+        return name
 
 
-def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
+def encode(value: Any, arrays: Arrays, name: str) -> Any:
     """Return ``value`` as JSON can hold it, and put its arrays in ``arrays``, under ``name``."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufcUS":
         value = value.item()
@@ -56,14 +60,13 @@ def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
                 "shape": value.shape,
                 "dtype": value.dtype.name,
             }
-        arrays[name] = value
-        return {"kind": "array", "name": name}
+        return {"kind": "array", "name": arrays.add(name, value)}
     if isinstance(value, list | range):
         return [encode(item, arrays, f"{name}.{index}") for index, item in enumerate(value)]
     if isinstance(value, pd.DataFrame):
         for label, column in value.items():
             check_column(label, column)
-    record = schema.parts(value) or parts(value)
+    record = check_fields(value) if isinstance(value, Record) else parts(value)
     if not record:
         raise NotStorableError(
             f"A file cannot hold {value!r}, which is a {type(value).__name__}. Use text, numbers, "
@@ -76,9 +79,9 @@ def encode(value: Any, arrays: dict[str, Array], name: str) -> Any:
 
 def check_column(label: Any, column: pd.Series) -> None:
     """Refuse a column that would not be read back alike."""
-    arrays: dict[str, Array] = {}
+    arrays = Arrays()
     try:
-        restored = decode(encode(column, arrays, ""), arrays, build)
+        restored = decode(encode(column, arrays, ""), arrays.by_name)
         has_same_type = restored.dtype == column.dtype
         has_same_values = restored.dtype == object or restored.equals(column.reset_index(drop=True))
         if not (has_same_type and has_same_values):
@@ -91,17 +94,17 @@ def check_column(label: Any, column: pd.Series) -> None:
 
 
 def decode(
-    record: Any, arrays: dict[str, Array], make: Callable[[str, dict[str, Any]], Any]
+    structure: Any, arrays: dict[str, Array], builders: Mapping[str, Callable[..., Any]] = BUILDERS
 ) -> Any:
-    """Return the value that `encode` wrote. ``make`` turns a kind and its parts into an object."""
-    if isinstance(record, list):
-        return [decode(item, arrays, make) for item in record]
-    if not isinstance(record, dict):
-        return record
-    items = {key: decode(value, arrays, make) for key, value in record.items()}
+    """Return the value that `encode` wrote. A kind that none of the ``builders`` makes is ours."""
+    if isinstance(structure, list):
+        return [decode(item, arrays, builders) for item in structure]
+    if not isinstance(structure, dict):
+        return structure
+    items = {key: decode(value, arrays, builders) for key, value in structure.items()}
     kind = items.pop("kind")
     if kind != "array":
-        return make(kind, items)
+        return builders[kind](**items) if kind in builders else Record(kind, **items)
     if "name" in items:
         return arrays[items["name"]]
     if np.dtype(items["dtype"]).kind not in "biuf":
@@ -109,23 +112,32 @@ def decode(
     return np.array(items["values"], items["dtype"]).reshape(items["shape"])
 
 
-def build(kind: str, items: dict[str, Any]) -> Any:
-    """Make an object of the present format."""
-    return BUILDERS[kind](**items) if kind in BUILDERS else schema.make(kind, **items)
+def migrate(value: Any, upgrade: Callable[[Record], Any]) -> Any:
+    """Return ``value`` with every record in it upgraded, each after those that it holds."""
+    if isinstance(value, Record):
+        return upgrade(Record(value.kind, **migrate(value.fields, upgrade)))
+    if type(value) is dict:
+        return {key: migrate(item, upgrade) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(migrate(item, upgrade) for item in value)
+    return value
 
 
-def save(value: Any, content: str, fname: str | PathLike[str], overwrite: bool) -> None:
-    """Write a model or a noise covariance."""
-    arrays: dict[str, Array] = {}
-    write_file(fname, content, encode(value, arrays, content), arrays, overwrite)
+def write_record(record: Record, content: str, fname: str | PathLike[str], overwrite: bool) -> None:
+    """Write the record of a model or of a noise covariance, which ``content`` names."""
+    arrays = Arrays()
+    write_file(fname, content, encode(record, arrays, content), arrays.by_name, overwrite)
 
 
 @keeping_log_level
-def restore(content: str, fname: str | PathLike[str]) -> Any:
-    """Read what `save` wrote, in any release."""
-    builders = {1: format_1.upgrade, 2: format_2.upgrade, 3: build}
+def read_record(content: str, fname: str | PathLike[str], convert: Callable[[Record], Any]) -> Any:
+    """Read a record that any release wrote, bring it to the present format, and ``convert`` it."""
 
-    def rebuild(version: int, structure: Any, arrays: dict[str, Array]) -> Any:
-        return decode(structure, arrays, builders[version])
+    def build(version: int, structure: Any, arrays: dict[str, Array]) -> Any:
+        record = decode(structure, arrays, format_1.BUILDERS if version == 1 else BUILDERS)
+        for older, upgrade in MIGRATIONS.items():
+            if version <= older:
+                record = migrate(record, upgrade)
+        return convert(record)
 
-    return read_file(fname, content, rebuild)
+    return read_file(fname, content, build)

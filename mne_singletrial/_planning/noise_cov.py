@@ -21,7 +21,8 @@ from .._core.noise.background import (
     worth,
 )
 from .._docs import fill_doc
-from .._files.records import restore, save
+from .._files.records import read_record, write_record
+from .._files.schema import Record, fields_of
 from .._io.channels import indices, pick_names
 from .._io.recording import Recording, read, report_estimates
 from .._messages import hold_warnings, html_table, reporting, warn
@@ -117,7 +118,9 @@ class NoiseCovariance:
         %(example_noise_cov)s
         >>> noise_cov.save("noise-mst.h5")
         """
-        save(self, "noise_cov", fname, overwrite)
+        public = fields_of(self, "ch_names data rank sfreq method")
+        record = Record("noise covariance", **public, baselines=self._segments, events=self._events)
+        write_record(record, "noise_cov", fname, overwrite)
 
     def _background(self, names: list[str], scales: Array, step: float, n_times: int) -> Background:
         """Return some channels' noise in units of ``scales``, at a ``step`` in seconds."""
@@ -286,7 +289,12 @@ def read_noise_cov(fname: str | PathLike[str]) -> NoiseCovariance:
     >>> sorted(mst.read_noise_cov("noise-mst.h5").ch_names)
     ['Cz', 'Pz']
     """
-    return restore("noise_cov", fname)
+
+    def convert(record: Record) -> NoiseCovariance:
+        public = record.pick("ch_names data rank sfreq method")
+        return NoiseCovariance(**public, _segments=record.baselines, _events=record.events)
+
+    return read_record("noise_cov", fname, convert)
 
 
 def own_background(recording: Recording, frame: Frame, trials: Array, needed: bool) -> Background:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._core.problem import Estimate, Peak, Target, Trials
+from .._core.problem import Estimate, Finding, Target, Trials
 from .._core.response.draws import window_times
 from .._core.response.latency import STRONG
 from .._core.response.measures import measure
@@ -152,7 +152,7 @@ def join(tables: list[pd.DataFrame], n_trials: int) -> pd.DataFrame:
 
 
 def point_values(
-    recording: Recording, plan: Plan, estimate: Estimate, component: Component, peak: Peak
+    recording: Recording, plan: Plan, estimate: Estimate, component: Component, finding: Finding
 ) -> dict[str, Array]:
     """Return each trial's ``latency``, ``amplitude`` and ``peak_time``, in the model's units.
 
@@ -163,7 +163,7 @@ def point_values(
     if index in estimate.points:
         latency, amplitude = estimate.points[index]
         times = window_times(target.window, plan.frame.grid)
-        peak_time = measure(peak.waveforms, times, target).peak_time
+        peak_time = measure(finding.waveforms, times, target).peak_time
         return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
     traces = np.tensordot(target.channel_weights, estimate.data, 1)
     traces = plan.output.grid.resample(traces, plan.output.native)
@@ -176,28 +176,28 @@ def component_columns(
     trials: Trials,
     estimate: Estimate,
     component: Component,
-    peak: Peak,
+    finding: Finding,
 ) -> pd.DataFrame:
-    """Return one component's columns: values from ``estimate``, and errors from ``peak``."""
+    """Return one component's columns: values from ``estimate``, and errors from ``finding``."""
     name = component.name
     to_si = plan.scale(name)
     ch_names = plan.channels(name)
-    points = point_values(recording, plan, estimate, component, peak)
+    points = point_values(recording, plan, estimate, component, finding)
     values = {
         "peak_time": points["peak_time"],
         "latency": points["latency"],
-        "latency_sd": peak.latency.error(points["latency"]),
+        "latency_sd": finding.latency.error(points["latency"]),
         "amplitude": to_si * points["amplitude"],
-        "amplitude_sd": to_si * peak.amplitude.error(points["amplitude"]),
-        "amplitude_unshrunk": to_si * peak.unshrunk.mean,
-        "amplitude_unshrunk_se": to_si * np.sqrt(peak.unshrunk.variance),
+        "amplitude_sd": to_si * finding.amplitude.error(points["amplitude"]),
+        "amplitude_unshrunk": to_si * finding.unshrunk.mean,
+        "amplitude_unshrunk_se": to_si * np.sqrt(finding.unshrunk.variance),
     }
     has_live_channel = Survey.of(recording, ch_names).alive.any(axis=1)
     missing = ~trials.present | ~has_live_channel
     if component.lock:
         missing |= ~covered(component, recording, event_times(component, recording))
     # Without a response in the average, a trial must show one beyond doubt.
-    is_absent = peak.p > plan.significance[name]
+    is_absent = finding.p > plan.significance[name]
     min_log_odds = STRONG**2 / 2 if is_absent else 0
     return tabulate(
         recording,
@@ -206,22 +206,26 @@ def component_columns(
         plan.unit(name),
         missing=missing,
         artifact=~trials.clean,
-        weak=peak.log_odds < min_log_odds,
+        weak=finding.log_odds < min_log_odds,
         origin=plan.targets[name].origin,
     )
 
 
 def measure_all(
-    recording: Recording, plan: Plan, trials: Trials, estimate: Estimate, peaks: dict[str, Peak]
+    recording: Recording,
+    plan: Plan,
+    trials: Trials,
+    estimate: Estimate,
+    findings: dict[str, Finding],
 ) -> pd.DataFrame:
-    """Return every component's columns: values from ``estimate``, and errors from ``peaks``."""
+    """Return every component's columns: values from ``estimate``, and errors from ``findings``."""
     tables = []
     for component in plan.components:
-        peak = peaks.get(component.name)
-        if peak is None:
+        finding = findings.get(component.name)
+        if finding is None:
             tables.append(unmeasured(recording, component))
         else:
-            tables.append(component_columns(recording, plan, trials, estimate, component, peak))
+            tables.append(component_columns(recording, plan, trials, estimate, component, finding))
     return join(tables, len(recording))
 
 

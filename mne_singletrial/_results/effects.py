@@ -8,13 +8,14 @@ from mne.utils import logger
 
 from .._checks import check_name, listing
 from .._core import Array
+from .._core.problem import Finding
 from .._core.statistics.reconcile import Values, calibrate, reconcile
 from .._core.statistics.regression import LeastSquares, orthonormal_basis
 from .._io.predictors import Predictors
 from .._messages import warn
-from .outcomes import Outcome
 from .record import Results
 from .tables import Term, effects_table
+from .values import amplitudes, filter_scores, report_unlabelled, shared_errors, trial_values
 
 
 def trial_effects(
@@ -23,28 +24,29 @@ def trial_effects(
     """Regress a measure in the usable trials on the predictors, as the user has ``given`` them."""
     check_name(measure, ["latency", "amplitude"], "measure")
     check_name(omnibus, [True, False], "omnibus value")
-    outcome = Outcome.of(results, name, measure)
-    if outcome.finding.is_lost:
+    finding = results.finding(name)
+    report_unlabelled(finding, name)
+    if finding.is_lost:
         warn(f"{name} is not told apart from noise, so effects on it mean little. See summary().")
 
     predictors = Predictors.read(given, results.metadata)
     complete = predictors.complete
-    used = complete & outcome.present
-    check_present(name, predictors, used, complete & outcome.usable)
+    used = complete & finding.having(measure)
+    check_present(name, predictors, used, complete & finding.usable[measure])
     predictors = predictors.select(used)
     coded = predictors.design()
     design = coded.to_numpy()
 
-    if outcome.is_difference:
-        values = contrast_values(outcome, used)
+    if finding.is_difference(measure):
+        values = contrast_values(finding, used)
     else:
-        values = outcome.values(used, orthonormal_basis(design))
-    if measure == "latency" and np.any(outcome.posterior.predicted):
+        values = trial_values(finding, measure, used, orthonormal_basis(design))
+    if measure == "latency" and np.any(finding.latency.predicted):
         # A design gives all trials of a condition one waveform. Its error moves their sharp values
         # alike, so no scatter shows it, unless there are other subjects.
         values = Values(plain=values.plain)
     regression = LeastSquares(design)
-    with_shared = LeastSquares(design, outcome.shared_errors()[used])
+    with_shared = LeastSquares(design, shared_errors(finding, measure)[used])
     terms = [
         Term(
             name=term,
@@ -60,7 +62,7 @@ def trial_effects(
     table.attrs = {
         "n_trials": int(used.sum()),
         "n_nan": int((~complete).sum()),
-        "n_flagged": int((complete & ~outcome.usable).sum()),
+        "n_flagged": int((complete & ~finding.usable[measure]).sum()),
     }
     logger.info(
         "Regression on {n_trials} trials; left out {n_nan} with a NaN predictor and "
@@ -69,17 +71,17 @@ def trial_effects(
     return table
 
 
-def contrast_values(outcome: Outcome, used: Array) -> Values:
+def contrast_values(finding: Finding, used: Array) -> Values:
     """Return a contrast's amplitudes in the ``used`` trials: at the channel, and from its filter.
 
     The filter is calibrated on all usable trials of the two conditions.
     """
-    plain = outcome.amplitudes()
-    either = outcome.usable & (outcome.labels != 0)
-    if len(set(outcome.labels[either])) < 2:
+    plain = amplitudes(finding)
+    either = finding.usable["amplitude"] & (finding.labels != 0)
+    if len(set(finding.labels[either])) < 2:
         return Values(plain=plain[used])
-    regression = LeastSquares(outcome.labels[either, None] / 2)
-    values = calibrate(plain, outcome.scores(in_study=False), regression, either)
+    regression = LeastSquares(finding.labels[either, None] / 2)
+    values = calibrate(plain, filter_scores(finding, in_study=False), regression, either)
     sharp = None if values.sharp is None else values.sharp[used]
     return Values(plain=plain[used], sharp=sharp, scale_error=values.scale_error)
 

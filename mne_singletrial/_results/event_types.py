@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from .._core import Array
-from .._core.problem import Moments, Peak
+from .._core.problem import Finding, Moments
 from .._messages import warn
 from .columns import usable
 from .record import Results
@@ -67,13 +67,13 @@ class LostVariance:
     amplitude: float
 
     @classmethod
-    def of(cls, peak: Peak, types: Array, clean: Array) -> "LostVariance":
+    def of(cls, finding: Finding, types: Array, clean: Array) -> "LostVariance":
         """Compare the ``clean`` trials' estimates with values that are free of shrinkage."""
-        if peak.difference:  # the amplitudes of a contrast are not shrunk
+        if finding.scores is not None:  # the amplitudes of a contrast are not shrunk
             return cls(0.0, 0.0)
-        lost_amplitudes = peak.unshrunk.mean - peak.amplitude.mean
+        lost_amplitudes = finding.unshrunk.mean - finding.amplitude.mean
         lost_latencies = np.zeros(len(types))
-        if linear := peak.latency.linear:
+        if linear := finding.latency.linear:
             kept = 1 - linear.variance[clean].mean() / (linear.prior + 1e-300)
             lost_latencies = linear.mean * (1 / kept - 1) if kept > 0 else lost_latencies
         return cls(
@@ -81,15 +81,15 @@ class LostVariance:
             amplitude=Anova.of(lost_amplitudes[clean], types[clean]).variance,
         )
 
-    def widen(self, peak: Peak) -> Peak:
+    def widen(self, finding: Finding) -> Finding:
         """Add it to the errors of every trial alike."""
-        latency = replace(peak.latency, lost=self.latency)
+        latency = replace(finding.latency, lost=self.latency)
         return replace(
-            peak, latency=latency, amplitude=replace(peak.amplitude, lost=self.amplitude)
+            finding, latency=latency, amplitude=replace(finding.amplitude, lost=self.amplitude)
         )
 
 
-def with_predicted(peak: Peak, design: Array, clean: Array) -> Peak:
+def with_predicted(finding: Finding, design: Array, clean: Array) -> Finding:
     """Note the part of a peak's measures that a design explains, which is no part of a spread."""
     predictors = np.nan_to_num(design)
 
@@ -103,7 +103,9 @@ def with_predicted(peak: Peak, design: Array, clean: Array) -> Peak:
             linear = replace(linear, mean=linear.mean - fitted(linear.mean))
         return replace(moments, linear=linear, predicted=fitted(moments.mean))
 
-    return replace(peak, latency=explained(peak.latency), amplitude=explained(peak.amplitude))
+    return replace(
+        finding, latency=explained(finding.latency), amplitude=explained(finding.amplitude)
+    )
 
 
 def amplitude_kept(fits: Iterable[Results], name: str) -> float:

@@ -11,7 +11,7 @@ from .._core.noise.background import mix
 from .._core.overlap.layout import Layout
 from .._core.overlap.means import Responses, fit_means
 from .._core.overlap.sensitivity import Filters, measure_filters
-from .._core.problem import Peak, Trials
+from .._core.problem import Finding, Trials
 from .._io.channels import indices
 from .._io.recording import Neighbours, Recording
 from .._messages import warn
@@ -58,7 +58,7 @@ def averaging_weights(plan: Plan, name: str, trials: Trials) -> Array:
 def error_shares(
     plan: Plan, name: str, neighbours: Neighbours, trials: Trials, estimates: Array
 ) -> Array:
-    """Return a component's `Peak.overlap_errors`, shape (2, n_trials, n_shares)."""
+    """Return a component's `Finding.overlap_errors`, shape (2, n_trials, n_shares)."""
     filters = filters_of(plan, name, trials, estimates, plan.frame.native, plan.frame.baseline)
     at_channels = [neighbours.errors[channel] for channel in plan.channels(name)]
     shares = [
@@ -73,9 +73,9 @@ def allow_for_neighbours(
     neighbours: Neighbours,
     trials: Trials,
     estimates: Array,
-    peaks: dict[str, Peak],
+    findings: dict[str, Finding],
     fitted: dict[str, Array] | None,
-) -> tuple[dict[str, Peak], dict[str, Array]]:
+) -> tuple[dict[str, Finding], dict[str, Array]]:
     """Add the error of the subtracted mean responses to that of each measure.
 
     The part that differs at random between trials is noise to the method, which has allowed for
@@ -85,7 +85,7 @@ def allow_for_neighbours(
     """
     layout = neighbours.layout
     widened, common = {}, {}
-    for name, peak in peaks.items():
+    for name, finding in findings.items():
         target = plan.targets[name]
         by_design = plan.design is not None and not target.contrast
         groups = layout.weights[layout.own] if by_design else np.ones((len(layout.own), 1))
@@ -100,10 +100,14 @@ def allow_for_neighbours(
         # A latency cannot be more in doubt than one that is anywhere in the window.
         latency_variance = np.minimum(latency_variance, np.ptp(target.window) ** 2 / 12)
         widened[name] = replace(
-            peak,
-            latency=replace(peak.latency, shared=peak.latency.shared + latency_variance),
-            amplitude=replace(peak.amplitude, shared=peak.amplitude.shared + amplitude_variance),
-            unshrunk=replace(peak.unshrunk, variance=peak.unshrunk.variance + amplitude_variance),
+            finding,
+            latency=replace(finding.latency, shared=finding.latency.shared + latency_variance),
+            amplitude=replace(
+                finding.amplitude, shared=finding.amplitude.shared + amplitude_variance
+            ),
+            unshrunk=replace(
+                finding.unshrunk, variance=finding.unshrunk.variance + amplitude_variance
+            ),
             overlap_errors=shares,
         )
     return widened, common
@@ -152,12 +156,12 @@ def proven_timeline(recording: Recording, names: list[str], clean: Array) -> Tim
 
 
 def report_neighbours(
-    plan: Plan, recording: Recording, trials: Trials, estimates: Array, peaks: dict[str, Peak]
+    plan: Plan, recording: Recording, trials: Trials, estimates: Array, findings: dict[str, Finding]
 ) -> None:
     """Warn if the responses to other trials move a measure by more than its error."""
-    if not peaks:
+    if not findings:
         return
-    timeline = proven_timeline(recording, plan.channels(next(iter(peaks))), trials.clean)
+    timeline = proven_timeline(recording, plan.channels(next(iter(findings))), trials.clean)
     if timeline is None:
         return
 
@@ -165,7 +169,7 @@ def report_neighbours(
     frame = plan.frame
     grid = frame.grid.resized(min(frame.grid.size, MAX_SAMPLES))
     checked = around_closest(recording, np.flatnonzero(trials.clean), N_CHECKED)
-    rows = np.array([plan.targets[name].channel_weights for name in peaks])
+    rows = np.array([plan.targets[name].channel_weights for name in findings])
     traces = plan.output.grid.resample(mix(rows, trials.data)[:, checked], grid).swapaxes(0, 1)
     weights = 1.0 * (timeline.codes[:, None] == np.unique(timeline.codes))
     if weights.shape[1] * grid.size > MAX_COEFFICIENTS:
@@ -174,14 +178,14 @@ def report_neighbours(
     layout = Layout(onsets, weights, timeline.own[checked], grid.size, grid.size)
     regression = fit_means(layout, traces, np.ones(len(checked), bool))
     if regression.inseparable.any():
-        report_busy_baseline(traces[..., grid.times <= 0], peaks, checked)
+        report_busy_baseline(traces[..., grid.times <= 0], findings, checked)
         return
-    errors = regression.errors(traces, list(range(len(peaks))))[:, :, :-1]  # of the noise alone
+    errors = regression.errors(traces, list(range(len(findings))))[:, :, :-1]  # of the noise alone
 
     baseline = frame.native.resample(frame.baseline, grid) * frame.native.size / grid.size
     chosen = np.isin(np.arange(len(recording)), checked)
     moved = []
-    for index, (name, peak) in enumerate(peaks.items()):
+    for index, (name, finding) in enumerate(findings.items()):
         filters = filters_of(plan, name, trials, estimates, grid, baseline)
         average = averaging_weights(plan, name, replace(trials, clean=chosen))[checked]
         stacked = Responses(
@@ -189,7 +193,7 @@ def report_neighbours(
         )
         for key in "latency", "amplitude":
             values = stacked.read(layout, getattr(filters, key)[checked])
-            posterior = getattr(peak, key)
+            posterior = finding.posterior(key)
             if is_moved(values, average, np.median(posterior.error(posterior.mean)[checked])):
                 moved.append(f"the {key} of {name}")
     if moved:
@@ -200,7 +204,7 @@ def report_neighbours(
         )
 
 
-def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) -> None:
+def report_busy_baseline(before: Array, findings: dict[str, Finding], checked: Array) -> None:
     """Warn if a response goes on in the samples ``before`` the event, (n_trials, n_peaks, n_times).
 
     At a fixed pace, that is all that shows an overlap: no regression can tell the responses apart.
@@ -211,8 +215,8 @@ def report_busy_baseline(before: Array, peaks: dict[str, Peak], checked: Array) 
     powers = np.mean(centred.mean(axis=0) ** 2, axis=1)
     noises = centred.var(axis=0, ddof=1).mean(axis=1) / len(centred)
     busy = []
-    for (name, peak), power, noise in zip(peaks.items(), powers, noises, strict=True):
-        error = np.median(peak.amplitude.error(peak.amplitude.mean)[checked])
+    for (name, finding), power, noise in zip(findings.items(), powers, noises, strict=True):
+        error = np.median(finding.amplitude.error(finding.amplitude.mean)[checked])
         if 2 * np.sqrt(power) > error and power > SURE_BASELINE**2 * noise:  # a swing is 2 SDs
             busy.append(name)
     if busy:

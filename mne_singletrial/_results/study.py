@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._checks import check_name, listing
 from .._core import Array
+from .._core.problem import Finding
 from .._messages import warn
 from .columns import usable
-from .record import Finding, Results
+from .record import Results
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,16 @@ from scipy import linalg
 
 from .._checks import check_name, listing
 from .._core import Array
+from .._core.problem import Finding
 from .._core.statistics.mixed import EXACT, MixedModel, random_terms
 from .._core.statistics.reconcile import Reconciled, Values, calibrate, reconcile
 from .._core.statistics.spread import true_spread
 from .._io.predictors import Predictors
 from .._messages import warn
 from .effects import check_present
-from .outcomes import Outcome
 from .study import StudyResults, report_references
 from .tables import Term, effects_table
+from .values import filter_scores, possible_bias, report_unlabelled, trial_values
 
 MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
 
@@ -26,7 +27,7 @@ MEASURES = "latency", "amplitude", "latency_spread", "amplitude_spread"
 class Part:
     """One recording's share of a sample."""
 
-    outcome: Outcome
+    finding: Finding
     used: Array  # (n_trials,), masks its trials that count
 
 
@@ -90,11 +91,12 @@ def study_effects(
         raise ValueError(
             "A spread is one value for each subject, so items does not apply. Remove it."
         )
-    outcomes = read_outcomes(study, name, measure.removesuffix("_spread"))
+    key = measure.removesuffix("_spread")
+    findings = checked_findings(study, name, key)
     predictors = Predictors.read(given, study.metadata, study.owners)
     persons, person_labels = study.persons(subjects)
     item_codes = None if items is None else pd.factorize(study.column(items))[0]
-    used = used_trials(study, name, outcomes, predictors, item_codes, is_spread)
+    used = used_trials(study, name, key, findings, predictors, item_codes, is_spread)
     if (n_subjects := len(np.unique(persons[used]))) < 2:
         raise ValueError(
             f"{n_subjects} subjects have usable trials of {name}, and at least 2 are needed."
@@ -103,23 +105,23 @@ def study_effects(
     predictors = predictors.select(used)
     predictors.check_units(recordings, list(study.recordings))
     parts = [
-        Part(outcome, used[rows])
-        for outcome, rows in zip(outcomes, rows_of(study.owners), strict=True)
-        if outcome and used[rows].any()
+        Part(finding, used[rows])
+        for finding, rows in zip(findings, rows_of(study.owners), strict=True)
+        if finding and used[rows].any()
     ]
 
     if is_spread:
-        sample, values = spread_sample(parts, predictors, recordings, persons[used])
+        sample, values = spread_sample(parts, key, predictors, recordings, persons[used])
     else:
         sample = Sample(
             design=predictors.design(),
             terms=predictors.terms(),
             recordings=recordings,
             persons=persons[used],
-            holding=np.concatenate([part.outcome.holding[part.used] for part in parts]),
+            holding=np.concatenate([part.finding.holding(key)[part.used] for part in parts]),
             items=None if item_codes is None else item_codes[used],
         )
-        values = trial_values(parts, sample)
+        values = study_values(parts, key, sample)
     within = sample.varies_within(sample.persons)
     if n_subjects < (n_between := np.sum(~within)) + 2:
         raise ValueError(
@@ -127,7 +129,7 @@ def study_effects(
             "fewer predictors."
         )
 
-    if not is_spread and all(part.outcome.is_difference for part in parts):
+    if not is_spread and all(part.finding.is_difference(key) for part in parts):
         terms = contrast_terms(parts, sample, values)
     else:
         terms = fit_terms(sample, values, list(sample.terms))
@@ -143,24 +145,24 @@ def study_effects(
     return StudyEffects(table=table, sample=sample, values=shown, person_labels=person_labels)
 
 
-def read_outcomes(study: StudyResults, name: str, key: str) -> list[Outcome | None]:
-    """Return each recording's latencies or amplitudes, or None where a component is not fitted."""
+def checked_findings(study: StudyResults, name: str, key: str) -> list[Finding | None]:
+    """Return each recording's finding, or None, and say what limits effects on its ``key``."""
     findings = dict(zip(study.recordings, study.findings(name), strict=True))
     if key == "amplitude":
         study.check_unit(name)
     report_references(study.recordings)
     if lost := [label for label, finding in findings.items() if finding and finding.is_lost]:
         warn(f"{name} is not told apart from noise in subject {listing(lost)}. See summary().")
-    return [
-        Outcome.of(results, name, key) if name in results.findings else None
-        for results in study.recordings.values()
-    ]
+    for finding in filter(None, findings.values()):
+        report_unlabelled(finding, name)
+    return list(findings.values())
 
 
 def used_trials(
     study: StudyResults,
     name: str,
-    outcomes: list[Outcome | None],
+    key: str,
+    findings: list[Finding | None],
     predictors: Predictors,
     items: Array | None,
     is_spread: bool,
@@ -170,10 +172,12 @@ def used_trials(
     complete = predictors.complete if items is None else predictors.complete & (items >= 0)
     usable = np.zeros(len(owners), bool)
     used = np.zeros(len(owners), bool)
-    for outcome, rows in zip(outcomes, rows_of(owners), strict=True):
-        if outcome:
-            usable[rows] = complete[rows] & outcome.usable
-            used[rows] = complete[rows] & (outcome.holding if is_spread else outcome.present)
+    for finding, rows in zip(findings, rows_of(owners), strict=True):
+        if finding:
+            usable[rows] = complete[rows] & finding.usable[key]
+            used[rows] = complete[rows] & (
+                finding.holding(key) if is_spread else finding.having(key)
+            )
     check_present(name, predictors, used, usable)
 
     too_few = np.bincount(owners, used) < (3 if is_spread else 2)
@@ -183,7 +187,7 @@ def used_trials(
     return used & ~too_few[owners]
 
 
-def trial_values(parts: list[Part], sample: Sample) -> Values:
+def study_values(parts: list[Part], key: str, sample: Sample) -> Values:
     """Return the values of all used trials, each recording's for its own rows of the design.
 
     The recordings' errors of scale show in the scatter of their effects, so none is added.
@@ -192,11 +196,11 @@ def trial_values(parts: list[Part], sample: Sample) -> Values:
     each = []
     for part, rows in zip(parts, rows_of(sample.recordings), strict=True):
         basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
-        each.append(part.outcome.values(part.used, basis))
+        each.append(trial_values(part.finding, key, part.used, basis))
     plain = np.concatenate([values.plain for values in each])
     sharp = [values.sharp for values in each if values.sharp is not None]
     # Only the differences between recordings are in doubt, not what they all share.
-    doubts = np.array([part.outcome.possible_bias() for part in parts])
+    doubts = np.array([possible_bias(part.finding, key) for part in parts])
     bias = np.repeat(doubts - doubts.mean(), [part.used.sum() for part in parts])
     return Values(
         plain=plain,
@@ -206,7 +210,7 @@ def trial_values(parts: list[Part], sample: Sample) -> Values:
 
 
 def spread_sample(
-    parts: list[Part], predictors: Predictors, recordings: Array, persons: Array
+    parts: list[Part], key: str, predictors: Predictors, recordings: Array, persons: Array
 ) -> tuple[Sample, Values]:
     """Return a sample with a row for each recording, and its true SD over trials.
 
@@ -220,14 +224,14 @@ def spread_sample(
         )
     values, errors = [], []
     for part in parts:
-        posterior = part.outcome.posterior
+        posterior = part.finding.posterior(key)
         spread = true_spread(posterior, part.used)
         # The root of a noisy variance is too small on average, so its tangent is used, at the SD
         # that the posteriors give.
         unexplained = (posterior.mean - posterior.predicted)[part.used]
         near = np.sqrt(unexplained.var(ddof=1) + posterior.variance[part.used].mean())
-        values.append(part.outcome.factor * (near + spread.variance / near) / 2)
-        errors.append(part.outcome.factor * spread.se / (2 * near))
+        values.append(part.finding.unit(key) * (near + spread.variance / near) / 2)
+        errors.append(part.finding.unit(key) * spread.se / (2 * near))
 
     first_trials = np.diff(recordings, prepend=-1) > 0
     predictors = predictors.select(first_trials)
@@ -301,11 +305,13 @@ def filter_values(parts: list[Part], sample: Sample, plain: Array) -> Values:
 
     Each recording's scores are taken in their own SDs, which takes out the size of each head.
     """
-    labels = np.concatenate([part.outcome.labels[part.used] for part in parts])
+    labels = np.concatenate([part.finding.labels[part.used] for part in parts])
     either = labels != 0
     if len(set(labels[either])) < 2:
         return Values(plain=plain)
-    scores = np.concatenate([part.outcome.scores(in_study=True)[part.used] for part in parts])
+    scores = np.concatenate(
+        [filter_scores(part.finding, in_study=True)[part.used] for part in parts]
+    )
     condition_means = pd.Series(scores).groupby([sample.recordings, labels]).transform("mean")
     deviations = scores - condition_means
     sds = deviations.groupby(sample.recordings).transform("std", ddof=0).replace(0, 1).to_numpy()

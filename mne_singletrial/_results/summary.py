@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
-from .._core.problem import Moments
+from .._core.problem import Finding, Moments
 from .._core.statistics.spread import true_spread
 from .._messages import warn
 from .columns import usable
-from .record import Finding, Results
+from .record import Results
 
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
 NO_RESPONSE = "no response above the noise: the data cannot support single-trial latencies"
@@ -138,7 +138,6 @@ def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
     ``row`` holds the numbers of the summary, and ``edge_share`` is the share of trials with that
     flag.
     """
-    peak = finding.peak
     target = finding.target
     if np.isnan(row["amplitude"]):
         return NO_RESPONSE
@@ -149,14 +148,14 @@ def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
 
     explained = row["latency_reliability"]
     # Where the error that all trials share rivals their spread, there is no one peak to follow.
-    is_clear = np.mean(peak.latency.shared) < RELIABLE * row["latency_spread"] ** 2
+    is_clear = np.mean(finding.latency.shared) < RELIABLE * row["latency_spread"] ** 2
     # A jump between two peaks does not count as the moving of one.
-    is_followed = (1 - peak.switching) * explained >= RELIABLE
+    is_followed = (1 - finding.switching) * explained >= RELIABLE
     if target.latency == "peak" and target.amplitude == "mean" and lacks_peak(finding):
         cause = "it has no peak in its window"
     elif is_supported(row, "latency") and is_clear and is_followed:
         return "the data supports single-trial latencies"
-    elif peak.switching * explained > 1 - explained:  # the jumps cost more than the noise does
+    elif finding.switching * explained > 1 - explained:  # the jumps cost more than the noise does
         cause = RIVALS
     else:
         cause = "too weak or too steady"
@@ -171,7 +170,7 @@ def is_supported(row: dict[str, Any], key: str) -> bool:
 
 def lacks_peak(finding: Finding) -> bool:
     """Tell whether most estimated trials are highest at an end of the component's window."""
-    waveforms = finding.peak.waveforms
+    waveforms = finding.waveforms
     highest = (finding.target.sign * waveforms).argmax(axis=1)
     return bool(np.isin(highest, [0, waveforms.shape[1] - 1]).mean() > 0.5)
 
@@ -189,14 +188,13 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
     finding = results.findings.get(name)
     if finding is None:
         return row | {"verdict": NO_RESPONSE}
-    peak = finding.peak
-    row["snr"] = peak.snr
+    row["snr"] = finding.snr
     if finding.is_present:
-        used = used & (peak.readings.labels > 0)  # a contrast is present in its first condition
-        order = peak.order if len(peak.order) else None
+        used = used & (finding.labels > 0)  # a contrast is present in its first condition
+        order = finding.order if len(finding.order) else None
         for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
             values = results.column(name, key)
-            row |= measure_columns(key, values, getattr(peak, key), used, order, scale)
+            row |= measure_columns(key, values, finding.posterior(key), used, order, scale)
     return row | {"verdict": verdict(row, finding, (quality == "edge").mean())}
 
 

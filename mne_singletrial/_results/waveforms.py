@@ -19,7 +19,7 @@ def study_waveforms(study: StudyResults, name: str, by: Any, subjects: Any) -> p
     findings = {index: x for index, x in enumerate(study.findings(name)) if x}
     traces = {index: x.traces for index, x in findings.items() if x.traces is not None}
     if len(traces) < len(findings):
-        raise ValueError("This file of format 1 holds no raw waveforms. Fit the study again.")
+        raise ValueError("This study's file holds no raw waveforms. Fit the study again.")
     study.check_unit(name)
     conditions = pd.Categorical(study.column(by).where(usable(study.metadata, name)))
     conditions = conditions.remove_unused_categories()

@@ -45,9 +45,9 @@ def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figu
         raise TypeError(
             f"Only a fitted DVCA has waveshapes and topographies, not {type(model).__name__}."
         )
-    plan = model._plan()
-    info = plan.info
-    names = list(plan.targets)
+    results = model._results()
+    info = results.info
+    names = list(results.findings)
     choose(None, names)  # raises if there is no component
     ch_types = np.array(info.get_channel_types())
     types = list(dict.fromkeys(ch_types))
@@ -56,16 +56,16 @@ def plot_components(model: DVCA, *, axes: Any = None, show: bool = True) -> Figu
     figure, axes = layout(axes, shape, size, width_ratios=[2] + [1] * len(types))
     for name, (ax, *map_axes) in zip(names, np.reshape(axes, shape), strict=True):
         index = [component.name for component in model.components_].index(name)
-        target = plan.targets[name]
+        target = results.finding(name).target
         evoked = model.component_evoked(name)
-        picks = indices(info.ch_names, plan.channels(name))
+        picks = indices(info.ch_names, results.channels(name))
         unit, factor = display_unit(ch_types[picks[0]])
         ax.plot(evoked.times, factor * evoked.data[picks].mean(axis=0))
         ax.axvspan(*np.subtract(target.window, target.origin), color="0.92", zorder=0)
         ax.set(
             title=name,
             xlabel=time_label(model.components_[index].lock),
-            ylabel=f"{plain('+'.join(plan.channels(name)))} ({unit})",
+            ylabel=f"{plain('+'.join(results.channels(name)))} ({unit})",
         )
         coupling = model.coupling_[:, index]
         for ch_type, map_ax in zip(types, map_axes, strict=True):
@@ -102,17 +102,17 @@ def plot_kinds(
     """
     if not isinstance(model, GMMNoise):
         raise TypeError(f"Only a fitted GMMNoise has kinds, not {type(model).__name__}.")
-    plan = model._plan()
+    results = model._results()
     ch_names = model.ch_names_
     if not ch_name:
-        ch_name = next((plan.channels(name)[0] for name in plan.targets), ch_names[0])
+        ch_name = next((results.channels(name)[0] for name in results.findings), ch_names[0])
     check_name(ch_name, ch_names, "fitted channel")
     index = ch_names.index(ch_name)
-    unit, factor = channel_unit(plan.info, [ch_name])
+    unit, factor = channel_unit(results.info, [ch_name])
     figure, (ax,) = layout(axes, (1, 1), (6, 3.6))
     for wave, share in zip(model.kinds_[index], model.shares_[index], strict=True):
         if share:
-            ax.plot(plan.frame.native.times, factor * wave, label=f"{share:.0%} of trials")
+            ax.plot(results.times, factor * wave, label=f"{share:.0%} of trials")
     ax.set(title="Kinds of trial", xlabel="Time (s)", ylabel=f"{plain(ch_name)} ({unit})")
     ax.legend()
     return finish(figure, show)

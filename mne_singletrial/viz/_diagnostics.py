@@ -9,15 +9,15 @@ import numpy as np
 
 from .._core import Array
 from .._core.noise.autoregression import extend, toeplitz
-from .._core.noise.background import deviations, gram, mix, spectrum
+from .._core.noise.background import deviations, gram, spectrum
 from .._docs import fill_doc
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.subspace import SubspaceRegularization
-from .._io.channels import channel_types, display_unit, indices
-from .._io.recording import load
+from .._io.channels import channel_types, display_unit
 from .._messages import hold_warnings
 from ._figures import choose, finish, layout, plain
+from ._trials import raw_and_estimated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,32 +60,31 @@ def plot_noise(
     %(example_model)s
     >>> figure = mst.viz.plot_noise(model, epochs, "P3")
     """
-    plan = model._plan()
-    name = choose(component, list(plan.targets))
+    name = choose(component, list(model._results().findings))
     with hold_warnings():
-        trials = plan.narrow(plan.read(model._read(epochs)))
-    size = min(plan.frame.grid.size, MAX_SPECTRUM)
+        results = model._results(epochs)
+    finding = results.finding(name)
+    size = min(finding.grid.size, MAX_SPECTRUM)
 
     def modelled(autocovariance: Array) -> Array:
-        return toeplitz(extend(autocovariance[None], size)[0])
+        return finding.factor**2 * toeplitz(extend(autocovariance[None], size)[0])
 
-    traces = mix(plan.targets[name].channel_weights, trials.data)[trials.clean]
+    traces = np.asarray(finding.traces, float)[0, finding.usable["amplitude"]]
     ends = range(size, traces.shape[1] + 1, size)
     pieces = [deviations(traces[:, end - size : end]) for end in ends]
-    finding = model._results().finding(name)
     covariances = {
         "trials less their average": gram(np.vstack(pieces)),
         "noise_cov": modelled(finding.given_noise),
-        "fitted noise": modelled(finding.peak.noise),
+        "fitted noise": modelled(finding.noise),
     }
     styles = ["k-", "C1--", "C0-"]
     figure, (ax,) = layout(axes, (1, 1), (6, 3.8))
     for (label, covariance), style in zip(covariances.items(), styles, strict=True):
-        freqs, power = spectrum(covariance, plan.frame.grid.step)
-        ax.semilogy(freqs, plan.display_factor(name) ** 2 * power, style, label=label)
-    unit = plan.unit(name)[0]
+        freqs, power = spectrum(covariance, finding.grid.step)
+        ax.semilogy(freqs, power, style, label=label)
+    unit = results.units[name][0]
     ax.set(
-        title=f"Noise at {plain('+'.join(plan.channels(name)))}",
+        title=f"Noise at {plain('+'.join(results.channels(name)))}",
         xlabel="Frequency (Hz)",
         ylabel=f"Power (({unit})²/Hz)",
     )
@@ -120,13 +119,9 @@ def plot_residual_variance(
     %(example_model)s
     >>> figure = mst.viz.plot_residual_variance(model, epochs)
     """
-    epochs = load(epochs)
-    with hold_warnings():
-        recording = model._read(epochs)
-        is_clean = model._plan().read(recording).clean
-    picks = indices(recording.ch_names, model.ch_names_)
-    total = recording.data[is_clean][:, picks].var(axis=0, ddof=1)
-    residual = model.residual_variance(epochs)
+    results, raw, estimates = raw_and_estimated(model, epochs, model.ch_names_)
+    total = raw[results.clean].var(axis=0, ddof=1)
+    residual = np.mean((raw - estimates)[results.clean] ** 2, axis=0)
     ch_types = channel_types(epochs.info, model.ch_names_)
     types = list(dict.fromkeys(ch_types))
     figure, axes = layout(axes, (len(types), 1), (6, 1.2 + 2.2 * len(types)))

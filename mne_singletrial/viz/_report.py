@@ -11,7 +11,7 @@ from .._docs import fill_doc
 from .._estimators.dvca import DVCA
 from .._estimators.estimator import Estimator
 from .._estimators.groups import group_masks
-from .._estimators.study import Study
+from .._estimators.study.study import Study
 from .._io.recording import load, read
 from .._messages import warn
 from ._components import plot_components, plot_kinds
@@ -152,7 +152,7 @@ def add_study_to_report(
     if study.failures_:
         failures = pd.DataFrame(study.failures_.items(), columns=["subject", "cause"])
         pages["Failures"] = failures.to_html(index=False)
-    has_waveforms = all(x.event_names is not None for x in study._all_results())  # not in format 1
+    has_waveforms = all(x.event_names is not None for x in study._all_results())
     pictures: Iterable[tuple[str, Any]] = []
     if study.estimator.by is None and has_waveforms:
         pictures = study_figures(study, by, subjects)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import Verbose
-from .._estimators.study import Study
+from .._estimators.study.study import Study
 from .._messages import reporting
 from .._results.persons import person_effects
 from .._results.subjects import study_effects

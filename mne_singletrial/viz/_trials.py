@@ -17,6 +17,7 @@ from .._io.channels import channel_unit
 from .._io.recording import Recording, read
 from .._io.tables import seconds
 from .._messages import hold_warnings
+from .._results.record import Results
 from ._figures import Z_95, choose, finish, layout, legend, plain, time_label
 from ._metadata import (
     channel_names,
@@ -149,6 +150,20 @@ def plot_images(
     return finish(figure, show)
 
 
+def raw_and_estimated(
+    model: Estimator, epochs: mne.BaseEpochs, ch_names: list[str]
+) -> tuple[Results, Array, Array]:
+    """Return what a model finds in some trials, their data without neighbours, and its estimates.
+
+    The arrays are in SI units, with shape (n_trials, n_channels, n_times).
+    """
+    with hold_warnings():
+        results = model._results(epochs)
+        estimates = model.apply(epochs).get_data(ch_names)
+        residuals = model.residuals(epochs).get_data(ch_names)
+    return results, estimates + residuals, estimates
+
+
 @fill_doc
 def plot_trials(
     model: Estimator,
@@ -184,39 +199,34 @@ def plot_trials(
     %(example_model)s
     >>> figure = mst.viz.plot_trials(model, epochs, "P3", trials=[0, 1, 2])
     """
-    plan = model._plan()
-    recording = model._read(epochs)
-    name = choose(component, list(plan.targets))
+    name = choose(component, list(model._results().findings))
+    ch_names = model._results().channels(name)
+    results, raw, estimates = raw_and_estimated(model, epochs, ch_names)
+    n_trials = len(results.table)
     if trials is None:
-        trials = np.unique(np.linspace(0, len(recording) - 1, 6).astype(int)).tolist()
+        trials = np.unique(np.linspace(0, n_trials - 1, 6).astype(int)).tolist()
     for trial in trials:
-        check_name(trial, range(len(recording)), "trial")
-    ch_names = plan.channels(name)
-    unit, factor = plan.unit(name)
-    lock = next(c.lock for c in plan.components if c.name == name)
-    event_times = np.zeros(len(recording))
+        check_name(trial, range(n_trials), "trial")
+    finding = results.finding(name)
+    lock = next(c.lock for c in results.components if c.name == name)
+    event_times = np.zeros(n_trials)
     if lock:
-        event_times = np.nan_to_num(seconds(recording.column(lock), lock))
+        event_times = np.nan_to_num(seconds(results.table[lock], lock))
 
-    raw = factor * recording.traces(ch_names)
-    raw -= (raw @ plan.output.baseline)[:, None]
-    with hold_warnings():
-        run = model._run(recording)
-    model_grid = plan.frame.grid
-    scale = plan.display_factor(name)
-    traces = np.tensordot(plan.targets[name].channel_weights, run.estimate.data, 1)
-    estimates = scale * plan.output.grid.resample(traces, recording.grid)
-    errors = scale * run.peaks[name].trace.error(plan.output.grid.resample(traces, model_grid))
+    unit, factor = results.units[name]
+    raw = factor * raw.mean(axis=1)
+    estimates = factor * estimates.mean(axis=1)
+    errors = finding.factor * np.sqrt(np.asarray(finding.trace_variance))
 
     n_columns = next(n for n in (3, 2, 1) if len(trials) % n == 0)
     n_rows = len(trials) // n_columns
     size = 3.2 * n_columns + 0.6, 2.3 * n_rows + 0.4
     figure, axes = layout(axes, (n_rows, n_columns), size, sharey=True)
     for ax, trial in zip(axes, trials, strict=True):
-        row = run.output.table.iloc[trial]
+        row = results.table.iloc[trial]
         times = epochs.times - event_times[trial]
         estimate = estimates[trial]
-        band = Z_95 * np.interp(epochs.times, model_grid.times, errors[trial])
+        band = Z_95 * np.interp(epochs.times, finding.grid.times, errors[trial])
         ax.plot(times, raw[trial], color="0.65", linewidth=0.8, label="raw")
         ax.plot(times, estimate, color="C0", label="estimate")
         ax.fill_between(times, estimate - band, estimate + band, color="C0", alpha=0.25, lw=0)

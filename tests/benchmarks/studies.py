@@ -1,8 +1,10 @@
 """Real studies with a known effect, beside the usual measures."""
 
+import tempfile
 import time
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -128,4 +130,20 @@ def subject_cost():
     return pd.DataFrame({"time for each": pd.Series(rows) / rows["20 subjects"]}).round(2)
 
 
-TABLES = {"findings": findings, "subject_cost": subject_cost}
+def file_size():
+    """Size of a saved Study, relative to its Epochs: 200 trials of 64 channels at 250 Hz."""
+    scenes = [mst.simulate_epochs(200, sfreq=250, montage="biosemi64", rng=i) for i in range(3)]
+    subjects = [epochs for epochs, _ in scenes]
+    input_size = sum(epochs.get_data().nbytes for epochs in subjects)
+    rows = {}
+    for method in mst.DVCA, mst.SubspaceRegularization, mst.KalmanSmoother, mst.GMMNoise:
+        study = mst.Study(method(components=scenes[0][1].components, design="condition"))
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "study-mst.h5"
+            study.fit(subjects).save(path)
+            size = path.stat().st_size
+        rows[method.__name__] = size / len(subjects) / 1e6, 100 * size / input_size
+    return pd.DataFrame(rows, ["MB for each subject", "% of the Epochs"]).T.round(1)
+
+
+TABLES = {"findings": findings, "subject_cost": subject_cost, "file_size": file_size}

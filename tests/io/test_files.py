@@ -4,7 +4,7 @@ import datetime
 import decimal
 import json
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import h5py
 import mne
@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from support import ROOT, allowing, assert_same, small
 
 import mne_singletrial as mst
-from mne_singletrial._files import container, records, schema
+from mne_singletrial._files import container, records
 
 STORED = ROOT / "tests" / "io"
 
@@ -152,13 +152,9 @@ def test_format_1_keeps_bins_and_dates():
     assert table["day"][1] == pd.Timestamp("2020-01-02")
 
 
-def test_the_schema_names_every_field():
-    for kind in schema.KINDS.values():
-        assert {field.name for field in fields(kind.cls)} <= set(kind.attributes.values())
-
-
 def through_a_file(value):
-    return records.decode(records.encode(value, arrays := {}, "x"), arrays, records.build)
+    arrays = records.Arrays()
+    return records.decode(records.encode(value, arrays, "x"), arrays.by_name)
 
 
 SCALARS = st.one_of(
@@ -292,10 +288,10 @@ def test_bad_files(epochs, tmp_path, monkeypatch):
 
 def test_the_structure_is_strict_json(tmp_path):
     values = [np.nan, -np.inf, complex(np.inf, 1), np.array([np.nan, np.inf, 1], "float32")]
-    records.save(values, "model", tmp_path / "file", False)
+    records.write_record(values, "model", tmp_path / "file", False)
     with h5py.File(tmp_path / "file") as file:
         json.loads(file["mne_singletrial/structure"][()].tobytes(), parse_constant=pytest.fail)
-    np.testing.assert_equal(records.restore("model", tmp_path / "file"), values)
+    np.testing.assert_equal(records.read_record("model", tmp_path / "file", list), values)
 
 
 def test_a_locked_file_is_read(epochs, tmp_path):

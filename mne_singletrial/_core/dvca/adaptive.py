@@ -138,9 +138,9 @@ class Decomposition:
         )
         estimate = Estimate(mix(noise.unwhitener, signal))
         for index, readout in self.readouts.items():
-            peak, latencies = readout.peak(model, posterior, log_odds[index])
-            estimate.peaks[index] = peak
-            estimate.points[index] = latencies, peak.amplitude.mean
+            finding, latencies = readout.peak(model, posterior, log_odds[index])
+            estimate.findings[index] = finding
+            estimate.points[index] = latencies, finding.amplitude.mean
             estimate.waves[index] = readout.waves(model, sites.phases)
         return estimate
 

@@ -95,20 +95,16 @@ class PublishedDecomposition:
     times: Array
     targets: list[Target]
     misfits: list[float]  # Q at the start and after each iteration, relative to the data's power
-    places: dict[int, int]  # each target's part; if it is not listed, that of its own index
+    places: list[int]  # each target's part
 
     @property
     def convergence(self) -> list[float]:
         """Each iteration's fall in Q, relative to Q."""
         return list(-np.diff(self.misfits) / (np.array(self.misfits[1:]) + 1e-12))
 
-    def _place(self, index: int) -> int:
-        """Return the index of a target's part."""
-        return self.places.get(index, index)
-
     def _typical(self, index: int) -> TypicalPeak:
         """Return a target's peak in a trial of the mean shift and of amplitude 1."""
-        part = self.parts[self._place(index)]
+        part = self.parts[self.places[index]]
         target = self.targets[index]
         step = self.times[1] - self.times[0]
         times = self.times[0] + step * (np.arange(len(part.shape)) - part.offsets.mean())
@@ -132,7 +128,7 @@ class PublishedDecomposition:
     def coupling(self, index: int) -> Array:
         """Return a target's value at each channel, at its peak in a typical trial."""
         typical = self._typical(index)
-        return typical.sign * self.parts[self._place(index)].coupling * typical.height
+        return typical.sign * self.parts[self.places[index]].coupling * typical.height
 
     def infer(self, trials: Trials) -> list[Part]:
         """Return the parts with the amplitudes and shifts of these trials.
@@ -160,7 +156,7 @@ class PublishedDecomposition:
         estimate = Estimate(predict(parts, trials.data))
         step = self.times[1] - self.times[0]
         for index, target in enumerate(self.targets):
-            part = parts[self._place(index)]
+            part = parts[self.places[index]]
             peak_map = self.coupling(index)
             height = target.channel_weights @ peak_map
             waves = part.trials(len(self.times)) * (part.coupling @ peak_map)
@@ -182,7 +178,7 @@ class PublishedDecomposition:
 
     def _peak_latencies(self, index: int, offsets: Array) -> Array:
         """Return the times of a target's peak in trials with these `Part.offsets`, in seconds."""
-        fitted = self.parts[self._place(index)]
+        fitted = self.parts[self.places[index]]
         start, stop = self.targets[index].window
         step = self.times[1] - self.times[0]
         latencies = self._typical(index).latency + (fitted.offsets.mean() - offsets) * step
@@ -266,5 +262,5 @@ def fit_published(
         times=times,
         targets=targets,
         misfits=misfits,
-        places=dict(enumerate(places.tolist())),
+        places=places.tolist(),
     )

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +15,7 @@ from ..design import EffectWaves
 from ..fourier import FFTGrid
 from ..linear.detector import Detector
 from ..noise.background import mix
-from ..problem import Moments, Peak, Readings, Target
+from ..problem import Finding, Moments, Target
 from ..response.draws import score_draws, standard_draws, window_times
 from ..response.measures import Measures, missing_level, reader
 from ..statistics.regression import Evidence
@@ -224,7 +224,7 @@ class PeakReadout:
 
     def peak(
         self, model: Parameters, posterior: TrialPosterior, log_odds: Array
-    ) -> tuple[Peak, Array]:
+    ) -> tuple[Finding, Array]:
         """Return the peak's posterior, and the latencies (n_trials,) to report.
 
         ``log_odds`` (n_trials,) are those of `detect`.
@@ -236,7 +236,6 @@ class PeakReadout:
         trace = self.trace(model, posterior)
         residuals = rebase(observed, model.baseline) - trace.mean
         level = missing_level(residuals, trials.clean, model.baseline)
-        trace = replace(trace, mean=trace.mean + level)
         if target.lock_index:
             level = 0.0  # it belongs to the epoch's clock
             residuals = advance(residuals, grid, np.nan_to_num(trials.delays[:, target.lock_index]))
@@ -255,10 +254,12 @@ class PeakReadout:
         read = reader(target, grid, self.detector.width, model.baseline)
         unshrunk = measures.unshrunk(residuals, self.detector.noise, weights, read)
         evidence = self.latency_evidence(model.prior, posterior, measures.latency.mean, gradient)
-        peak = Peak(
+        finding = Finding(
+            target=target,
+            grid=grid,
             latency=measures.latency,
             amplitude=measures.amplitude,
-            trace=trace,
+            trace_variance=trace.variance + trace.shared,
             log_odds=log_odds,
             snr=self.snr,
             p=self.detector.p,
@@ -266,10 +267,14 @@ class PeakReadout:
             unshrunk=unshrunk,
             order=np.zeros(0, int),
             waveforms=measures.mean,
-            readings=Readings.of_peak(unshrunk.mean, residuals, evidence, models_delay=True),
+            at_channel=unshrunk.mean,
+            residuals=residuals,
+            shifts=evidence,
+            models_delay=True,
+            labels=np.ones(len(residuals)),
             switching=measures.switching(target),
         )
-        return peak, measures.reported
+        return finding, measures.reported
 
     def waves(self, model: Parameters, phases: Array) -> Array:
         """Return the members' sum at the channel, (n_trials, n_times), over a typical peak."""

@@ -16,7 +16,7 @@ from .. import Array
 from ..bases import Grid, rebase
 from ..design import EffectWaves, without_errors
 from ..noise.background import mix
-from ..problem import Estimate, Moments, Peak, Problem, Readings, Target, Trials
+from ..problem import Estimate, Finding, Moments, Problem, Target, Trials
 from ..response.draws import score_draws, shared_draws, standard_draws, window_times
 from ..response.latency import LatencyPosterior
 from ..response.measures import Measures, missing_level, reader
@@ -136,7 +136,7 @@ class Channelwise:
             measures = self._measure(posterior, target_trials)
             if alone:  # spreads need each trial's own evidence
                 measures = measures.with_linear(self._measure(alone, target_trials))
-            estimate.peaks[index] = self._peak(posterior, measures, target_trials)
+            estimate.findings[index] = self._peak(posterior, measures, target_trials)
             if index in shifts:  # its mean waveform is blurred by the doubt about its delay
                 estimate.points[index] = measures.reported, measures.amplitude.mean
         successor = replace(self, blocks=blocks, probe=posterior.successor or self.probe)
@@ -186,7 +186,7 @@ class Channelwise:
             draws, typical, parameters, prior, trials.design, target, self.grid
         )
 
-    def _peak(self, posterior: Posterior, measures: Measures, trials: TargetTrials) -> Peak:
+    def _peak(self, posterior: Posterior, measures: Measures, trials: TargetTrials) -> Finding:
         """Gather a target's posterior."""
         index, baseline = trials.index, self.baseline
         target, detector = self.targets[index], self.detectors[index]
@@ -208,17 +208,23 @@ class Channelwise:
             log_odds[order] += ndimage.uniform_filter1d(lent, NEIGHBOURS)
         unshrunk = measures.unshrunk(residuals, detector.noise, weights, read)
         shifts = measures.latency.evidence()
-        return Peak(
+        return Finding(
+            target=target,
+            grid=self.grid,
             latency=measures.latency,
             amplitude=measures.amplitude,
-            trace=trace,
+            trace_variance=trace.variance + trace.shared,
             log_odds=detector.unless_absent(log_odds, trials.design),
             snr=detector.snr,
             p=detector.p,
             noise=detector.noise.autocovariance[0],
             unshrunk=unshrunk,
             waveforms=measures.mean,
-            readings=Readings.of_peak(unshrunk.mean, residuals, shifts, models_delay=False),
+            at_channel=unshrunk.mean,
+            residuals=residuals,
+            shifts=shifts,
+            models_delay=False,
+            labels=np.ones(len(residuals)),
             order=np.zeros(0, int) if order is None else order,
             switching=measures.switching(target),
         )

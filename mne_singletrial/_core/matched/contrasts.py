@@ -28,7 +28,7 @@ def before(count: int, places: Array | list[int]) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Difference:
-    """What tests of a contrast need of the fitted trials; see `Readings`."""
+    """What tests of a contrast need of the fitted trials; see `Finding`."""
 
     labels: Array  # (n_trials,)
     scores: Array  # (2, n_trials), for a test within the recording, and for one over subjects

@@ -11,7 +11,7 @@ import numpy as np
 from .. import Array
 from ..bases import advance, rebase
 from ..noise.background import mix, trial_weights
-from ..problem import Estimate, Linear, Moments, Peak, Readings, Trials
+from ..problem import Estimate, Finding, Linear, Moments, Trials
 from ..response.average import main_peak
 from ..response.draws import window_times
 from ..response.latency import DelayGainPrior, LatencyPosterior, Likelihood
@@ -213,7 +213,7 @@ class MatchedFilter:
     def follow(self, waveforms: Array, residuals: Array, match: Match) -> Array:
         """Read each trial's amplitude at the channel alone, where a template puts its peak.
 
-        For ``waveforms`` and ``residuals``, see `Peak` and `Readings`.
+        For ``waveforms`` and ``residuals``, see `Finding`.
         """
         target = self.inner.target
         fft = self.inner.fft
@@ -278,17 +278,16 @@ class MatchedFilter:
             at_channel = self.follow(waveforms, residuals, match)
             log_odds = match.posterior.log_evidence
             snr *= abs(self.prior.mean_gain)
-        readings = Readings.of_peak(at_channel, residuals, self.shifts(match), models_delay=True)
+        labels, scores = np.ones(len(folds)), None
         if self.difference:
             labels = np.where(is_new, 0, self.difference.labels[fitted_index])
             scores = self.difference.scores[:, fitted_index]
-            readings = replace(readings, labels=labels, scores=scores)
-
-        trace = rebase(mix(target.channel_weights, estimate.data), inner.baseline)
-        estimate.peaks[index] = Peak(
+        estimate.findings[index] = Finding(
+            target=target,
+            grid=fft.grid,
             latency=latency,
             amplitude=amplitude,
-            trace=Moments(trace, unshrunk.variance[:, None] * unit_waves**2),
+            trace_variance=unshrunk.variance[:, None] * unit_waves**2,
             log_odds=log_odds,
             snr=snr,
             p=self.p,
@@ -297,7 +296,12 @@ class MatchedFilter:
             switching=0.0,
             order=np.zeros(0, int),
             waveforms=waveforms,
-            readings=readings,
+            at_channel=at_channel,
+            residuals=residuals,
+            shifts=self.shifts(match),
+            models_delay=True,
+            labels=labels,
+            scores=scores,
         )
         estimate.points[index] = np.clip(latency.mean, *target.window), unshrunk.mean
         typical_peak = self.amplitude * target.channel_weights @ self.unit_map

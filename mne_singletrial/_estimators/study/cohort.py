@@ -10,12 +10,12 @@ from typing import Any
 import joblib
 import mne
 
-from .._checks import listing
-from .._io.recording import Recording, read
-from .._messages import run_all
-from .._planning.noise_cov import read_noise_cov
-from .._planning.timeline import as_runs, is_set
-from .flow import OtherDifferences
+from ..._checks import listing
+from ..._io.recording import Recording, read
+from ..._messages import run_all
+from ..._planning.noise_cov import read_noise_cov
+from ..._planning.timeline import as_runs, is_set
+from ..flow import OtherDifferences
 
 
 def is_path(value: Any) -> bool:

@@ -7,19 +7,19 @@ import mne
 import numpy as np
 from scipy import interpolate
 
-from .._checks import listing
-from .._core import Array
-from .._core.bases import advance
-from .._core.matched.contrasts import before
-from .._io.channels import indices
-from .._io.components import Component, as_list, channels
-from .._io.recording import Recording, read
-from .._messages import warn
-from .._planning.designs import Waves
-from .._planning.plan import settle
-from .._planning.timeline import is_set
+from ..._checks import listing
+from ..._core import Array
+from ..._core.bases import advance
+from ..._core.matched.contrasts import before
+from ..._io.channels import indices
+from ..._io.components import Component, as_list, channels
+from ..._io.recording import Recording, read
+from ..._messages import warn
+from ..._planning.designs import Waves
+from ..._planning.plan import settle
+from ..._planning.timeline import is_set
+from ..estimator import Estimator
 from .cohort import Subject
-from .estimator import Estimator
 
 N_PARTS = 8  # averages of each subject, whose scatter shows the noise of the grand average
 NO_WEIGHT = 1e-6  # trials: what rounding may leave of a sum of weights that has been taken back

@@ -7,25 +7,25 @@ from typing import Any, Self
 
 import pandas as pd
 
-from .._checks import Verbose, check_name, listing
-from .._docs import fill_doc
-from .._files.records import save
-from .._io.components import Component, as_list
-from .._io.tables import stack_tables
-from .._messages import hold_warnings, html_table, reporting, warn
-from .._results.event_types import report_pooling
-from .._results.methods import describe_design, describe_fits
-from .._results.neighbours import describe_overlap
-from .._results.record import Results
-from .._results.study import StudyResults, report_references
-from .._results.subjects import study_effects
-from .._results.summary import report_rival_peaks, stacked, with_design
-from .._results.waveforms import study_waveforms
-from .._results.writing import merged, with_events
+from ..._checks import NotFittedError, Verbose, check_n_jobs, check_name, listing
+from ..._docs import fill_doc
+from ..._files.records import write_record
+from ..._files.schema import Record, fields_of
+from ..._io.components import Component, as_list
+from ..._io.tables import stack_tables
+from ..._messages import hold_warnings, html_table, reporting, warn
+from ..._results.event_types import report_pooling
+from ..._results.methods import describe_design, describe_fits
+from ..._results.neighbours import describe_overlap
+from ..._results.record import Results
+from ..._results.study import StudyResults, report_references
+from ..._results.subjects import study_effects
+from ..._results.summary import report_rival_peaks, stacked, with_design
+from ..._results.waveforms import study_waveforms
+from ..._results.writing import merged, with_events
+from ..estimator import Estimator
+from ..params import Parametrized
 from .cohort import Cohort, Subject, read_subjects
-from .estimator import Estimator
-from .fitter import NotFittedError
-from .method import check_n_jobs
 from .sharing import average_subject, is_open, on_own_channels, pool_differences, shared_components
 
 
@@ -41,7 +41,7 @@ def fit_subject(estimator: Estimator, subject: Subject) -> tuple[Estimator, pd.D
 
 @fill_doc
 @dataclass(repr=False, eq=False)
-class Study:
+class Study(Parametrized):
     """Fit one estimator to each subject, and test effects over subjects.
 
     Parameters
@@ -332,7 +332,15 @@ class Study:
         >>> study.save("study-mst.h5")
         """
         self._check_fitted()
-        save(self, "model", fname, overwrite)
+        record = Record(
+            "study",
+            estimator=replace(self.estimator)._record(),
+            options=fields_of(self, "pool n_jobs verbose"),
+            models={label: model._record() for label, model in self._models.items()},
+            failures=self._failures,
+            metadata=self._metadata,
+        )
+        write_record(record, "model", fname, overwrite)
 
     def _check_fitted(self) -> None:
         if not self._models:

@@ -1,0 +1,1 @@
+"""One estimator, fitted to each subject of a study."""
