@@ -19,6 +19,15 @@ ESTIMATORS = [mst.SubspaceRegularization, mst.KalmanSmoother, mst.GMMNoise, mst.
 VARIANTS = ["adaptive", "published"]
 P3 = mst.Component("P3", 0.24, 0.56, polarity="pos", ch_name="Pz")
 ROOT = Path(__file__).parents[1]
+# Each would write to a file, if it were run.
+FORMULAS_WITH_CODE = [
+    "I(open({path}, 'w').close())",
+    "I(rt.to_csv({path}))",
+    "np.savetxt({path}, rt)",
+    "center(rt, _state=np.savetxt({path}, rt))",
+    "I([np.savetxt({path}, x) for x in [rt]])",
+    "I(open({path}, 'w').close()()) ~ rt",
+]
 
 
 def small(n_trials=40, **options):

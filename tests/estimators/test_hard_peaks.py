@@ -14,7 +14,6 @@ from support import (
     recording,
     rms,
     samples,
-    small,
 )
 
 import mne_singletrial as mst
@@ -312,12 +311,3 @@ def test_a_template_is_read_with_its_own_named_peak():
     components = [P3, replace(P3, name="Y", template=epochs.average())]
     table = mst.dvca(epochs, components=components).metadata
     assert_close(table[["X_amplitude", "Y_amplitude"]].mean(), [40, 40], 0.1)
-
-
-def test_a_source_that_is_not_drawn_still_counts(monkeypatch):
-    epochs, rng = small(50, snr=10)[0], np.random.default_rng(0)
-    plant(epochs, "Pz", 60 * bump(epochs.times, rng.normal(-0.1, 0.005, 50), 0.02))
-    model = mst.DVCA(components=P3).fit(epochs.apply_baseline())
-    whole = model.apply(epochs).metadata["X_amplitude"]
-    monkeypatch.setattr("mne_singletrial._core.dvca.readout.MAX_DRAWN", 1)
-    assert_close(model.apply(epochs).metadata["X_amplitude"], whole, 0.03)

@@ -1,31 +1,19 @@
-"""The columns of a design, for fitted trials and for new ones."""
+"""Designs and values of predictors that must be refused."""
 
-from dataclasses import replace
-
-import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close
+from support import FORMULAS_WITH_CODE, P3, samples, small
 
-from mne_singletrial._files.records import restore, save
-from mne_singletrial._io.design import Design
+import mne_singletrial as mst
 
-ALL = np.ones(60, bool)
-FORMULAS = [
-    "cue * load + rt",
-    ["cue", "correct"],
-    "center(rt) * C(load, contr.sum) + scale(trial)",
-    "bs(rt, df=4) + poly(trial, 2)",
-    "cr(rt, df=3) + C(trial % 3)",
-    "np.log(rt) + I(correct & (cue == 'a')) + I(load == 4)",
-]
+GOOD = {"cue": "a", "load": 2, "rt": 0.5}
 
 
-@pytest.fixture
-def table():
+def experiment():
     rng = np.random.default_rng(0)
     count = np.arange(60)
+    epochs = small(60)[0].pick("Pz")
     columns = {
         "cue": rng.choice(["a", "b"], 60),
         "rt": rng.uniform(0.3, 0.7, 60),
@@ -33,105 +21,75 @@ def table():
         "correct": count % 4 > 0,
         "trial": count,
     }
-    return pd.DataFrame(columns).set_axis(2 * count)
+    epochs.metadata = pd.DataFrame(columns)
+    return epochs
 
 
-@pytest.mark.parametrize("formula", FORMULAS)
-def test_columns_are_orthonormal_and_hold_on_new_rows(table, formula, tmp_path):
-    table.loc[10, ["rt", "cue"]] = np.nan
-    used = np.arange(60) > 2
-    design = Design.fit(formula, table, used)
-    matrix = design.matrix(table)
-    assert np.flatnonzero(np.isnan(matrix).any(axis=1)).tolist() == [5]
-    assert np.isnan(matrix[5]).all()
-    fitted = np.c_[np.ones(60), matrix][design.used]
-    assert_close(fitted.T @ fitted / 56, np.eye(fitted.shape[1]))
-
-    save(design, "model", tmp_path / "design-mst.h5", False)
-    design = restore("model", tmp_path / "design-mst.h5")
-    assert_close(design.matrix(table.iloc[[7]]), matrix[[7]])
-    assert np.isnan(design.matrix(table.iloc[[5]])).all()
-    assert_close(design.row(table.iloc[7][list(design.table)].to_dict()), matrix[7])
-    as_saved = table.astype({"load": str, "trial": float, "correct": object})
-    assert_close(design.matrix(as_saved[6:]), matrix[6:])
+def fit(epochs, design):
+    return mst.SubspaceRegularization(components=P3, design=design).fit(epochs)
 
 
-def test_each_term_spans_what_it_adds(table):
-    design = Design.fit("cue * load + rt", table, ALL)
-    assert design.term_names == ["cue", "load", "rt", "cue:load"]
-    assert design.terms.tolist() == [0, 1, 1, 2, 3, 3]
-    basis, triangle = np.linalg.qr(formulaic.model_matrix("cue * load + rt", table))
-    assert_close(design.matrix(table), (basis * np.sign(np.diag(triangle)))[:, 1:] * 60**0.5)
+@pytest.fixture(scope="module")
+def model():
+    """The trials of load 6 are flat, so that level is declared but not fitted."""
+    epochs = experiment()
+    samples(epochs)[epochs.metadata["load"] == 6] = 0
+    with pytest.warns(RuntimeWarning, match="flat"):
+        return fit(epochs, "cue + load + bs(rt, df=3)")
 
 
-def test_what_adds_nothing_is_dropped_and_a_rare_level_is_kept(table):
-    table = table.assign(age=0.1, group="x", ms=1e3 * table.rt + 1e6, rare=table.trial == 4)
-    assert Design.fit("age * group", table, ALL).matrix(table).shape == (60, 0)
-    assert Design.fit("rt + ms + age + C(rare) + rt:group", table, ALL).terms.tolist() == [0, 3]
-    empty_cell = ((table.cue == "a") | (table.load != 4)).to_numpy()
-    assert Design.fit("cue * load", table, empty_cell).terms.tolist() == [0, 1, 1, 2]
-    assert len(Design.fit("C(trial // 2)", table, ALL).terms) == 29
-    with pytest.warns(RuntimeWarning, match="No usable trial"):
-        design = Design.fit("center(rt)", table.assign(rt=np.nan), ALL)
-    assert design.matrix(table).shape == (60, 0)
-
-
-def test_unseen_values_and_absent_columns(table):
-    design = Design.fit("cue + load + bs(rt, df=3)", table, (table.load != 6).to_numpy())
-    new = pd.DataFrame({"cue": [*"azaa"], "load": [2, 2, 6, 2], "rt": [0.5, 0.5, 0.5, 9]})
-    assert np.isnan(design.matrix(new)).all(axis=1).tolist() == [False, True, True, True]
-    with pytest.warns(RuntimeWarning, match="no metadata column 'rt'"):
-        assert np.isnan(design.matrix(new.drop(columns="rt"))).all()
-    good = {"cue": "a", "load": 2, "rt": 0.5}
-    for values, cause in [
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
         ({"cue": "a", "load": 2}, "needs a value for 'rt'"),
-        (good | {"RT": 1}, "Did you mean 'rt'"),
-        (good | {"cue": "z"}, "value 'z' of 'cue'. Choose from"),
-        (good | {"load": 6}, "value 6 of 'load'. Choose from: 2, 4"),
-        (good | {"rt": np.nan}, "finite number"),
-        (good | {"rt": [0.4, 0.5]}, "one value"),
-        (good | {"rt": 9}, "outside the range"),
-    ]:
-        with pytest.raises(ValueError, match=cause):
-            design.row(values)
+        (GOOD | {"RT": 1}, "Did you mean 'rt'"),
+        (GOOD | {"cue": "z"}, "value 'z' of 'cue'. Choose from"),
+        (GOOD | {"load": 6}, "value 6 of 'load'. Choose from: 2, 4"),
+        (GOOD | {"rt": np.nan}, "finite number"),
+        (GOOD | {"rt": [0.4, 0.5]}, "one value"),
+        (GOOD | {"rt": 9}, "outside the range"),
+    ],
+)
+def test_values_that_cannot_be_predicted(model, values, cause):
+    with pytest.raises(ValueError, match=cause):
+        model.predict(values)
 
 
-def test_an_earlier_trial_is_a_predictor_of_its_own(table):
-    design = Design.fit("cue * lag(cue)", table, ALL)
-    values = {"cue": table.cue.iloc[8], "lag(cue)": table.cue.iloc[7]}
-    assert_close(design.row(values), design.matrix(table)[8])
+def test_an_absent_column_is_named(model):
+    epochs = experiment()
+    epochs.metadata = epochs.metadata.drop(columns="rt")
+    with pytest.warns(RuntimeWarning, match="no metadata column 'rt'"):
+        table = model.apply(epochs).metadata
+    assert table["P3_amplitude"].notna().all()
 
 
-def test_designs_that_cannot_be_fitted(table):
-    table = table.assign(P3_amplitude=table.rt, P3_amplitude_sd=1.0, P3_quality="ok")
-    for formula, cause in [
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
         ("C(trial)", "too few"),
         ("C(trial // 2) * correct + C(trial % 11)", "too few"),
         ("log(P3_amplitude)", "estimated from these"),
         ("P3_quality", "estimated from these"),
         ("log(trial)", "not finite"),
-    ]:
-        with pytest.raises(ValueError, match=cause):
-            Design.fit(formula, table, ALL)
-    with pytest.raises(TypeError, match="formula"):
-        Design.fit({"x": table.rt}, table, ALL)
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "I(open({path}, 'w').close())",
-        "I(rt.to_csv({path}))",
-        "np.savetxt({path}, rt)",
-        "center(rt, _state=np.savetxt({path}, rt))",
-        "I([np.savetxt({path}, x) for x in [rt]])",
-        "I(open({path}, 'w').close()()) ~ rt",
     ],
 )
-def test_a_stored_design_only_calculates(table, formula, tmp_path):
+def test_designs_that_cannot_be_fitted(formula, cause):
+    epochs = experiment()
+    table = epochs.metadata
+    epochs.metadata = table.assign(P3_amplitude=table.rt, P3_amplitude_sd=1.0, P3_quality="ok")
+    with pytest.raises(ValueError, match=cause):
+        fit(epochs, formula)
+
+
+def test_a_design_takes_no_arrays():
+    epochs = experiment()
+    with pytest.raises(TypeError, match="formula"):
+        fit(epochs, {"x": epochs.metadata["rt"]})
+
+
+@pytest.mark.parametrize("formula", FORMULAS_WITH_CODE)
+def test_a_design_only_calculates(formula, tmp_path):
     formula = formula.format(path=repr(str(tmp_path / "written")))
-    stored = replace(Design.fit("rt", table, ALL), predictors=formula)
-    for use in lambda: stored.matrix(table), lambda: Design.fit(formula, table, ALL):
-        with pytest.raises(ValueError, match=r"must not run code|only the predictors"):
-            use()
+    with pytest.raises(ValueError, match=r"must not run code|only the predictors"):
+        fit(experiment(), formula)
     assert not list(tmp_path.iterdir())

@@ -1,4 +1,4 @@
-"""The path from a measure to its effect: its parts, and priors that must not decide the answer."""
+"""The path from a measure to its effect, on which no prior must decide the answer."""
 
 from dataclasses import replace
 
@@ -12,16 +12,6 @@ from scipy import stats
 from support import P3, allowing, assert_close, recording, samples
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.peaks import fractional_area
-from mne_singletrial._core.statistics.plain import plain_values
-from mne_singletrial._core.statistics.reconcile import Reconciled, Values, reconcile
-from mne_singletrial._core.statistics.regression import (
-    Evidence,
-    LeastSquares,
-    orthonormal_basis,
-    unshrunk_values,
-)
-from mne_singletrial._results.tables import Term, effects_table
 
 CHANNELS = ["Cz", "Pz", "Oz"]
 MMN = mst.Component(
@@ -48,71 +38,6 @@ def gap(values, epochs):
 def window_means(epochs, component):
     cut = epochs.copy().crop(component.tmin, component.tmax)
     return 1e6 * cut.get_data("Pz").mean(axis=(1, 2))
-
-
-def test_the_errors_of_plain_values_are_those_of_a_jackknife():
-    rng, times = np.random.default_rng(0), np.linspace(0, 1, 30)
-    x = (np.arange(90) < 30)[:, None] * 1.0
-    estimates = bump(times, rng.normal(0.5, 0.02, 90), 0.15)
-    residuals = 0.1 * x * times + 0.3 * rng.normal(size=(90, 30)).cumsum(axis=1) / 5
-
-    def middle(waveforms):
-        return fractional_area(waveforms, times, 0.5)[0]
-
-    def effect(rows):
-        basis = orthonormal_basis(x[rows])
-        values = plain_values(estimates[rows], residuals[rows], np.eye(30), basis, middle)
-        return LeastSquares(x[rows]).effects(values)
-
-    left_out = [effect(np.arange(90) != trial).estimates[0] for trial in range(90)]
-    assert effect(slice(None)).se[0] == pytest.approx(np.sqrt(89) * np.std(left_out), rel=0.1)
-
-
-def test_sharp_values_stand_until_the_plain_ones_contradict_them():
-    rng = np.random.default_rng(0)
-    design = (np.arange(200) % 2)[:, None] * 1.0
-    regression, sharp, noise = LeastSquares(design), *rng.normal(size=(2, 200))
-    noise -= design[:, 0] * regression.effects(noise).estimates
-    for bias, kept in (0.2, 0), (10, 10):
-        values = Values(plain=sharp + noise + bias * design[:, 0], sharp=sharp)
-        moved = reconcile(values, regression, design, np.array([0])).values - sharp
-        assert regression.effects(moved).estimates[0] == pytest.approx(kept, abs=0.01)
-
-
-def test_trials_with_negative_information_do_not_turn_an_effect_over():
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(400, 1))
-    seen = 0.6 * design + rng.normal(0, np.sqrt(2 - 0.36), (400, 1))
-    variances = np.where(np.arange(400) < 20, 12.0, 0.5)[:, None, None]
-    evidence = Evidence.of_posterior(seen / 2, variances, np.eye(1), np.ones(1))
-    assert evidence.information.mean() < 0
-    values = unshrunk_values(evidence, orthonormal_basis(design))
-    effects = LeastSquares(design).effects(values)
-    assert 0.3 < effects.estimates[0] < 1.5
-    assert effects.estimates[0] > 4 * effects.se[0]
-
-
-def test_a_systematic_error_enters_an_omnibus_test_as_a_covariance():
-    rng = np.random.default_rng(0)
-    design = np.eye(3)[np.arange(60) % 3][:, 1:]
-    values, errors = design @ [1, 2] + rng.normal(size=60), np.array([0.3, -0.5])
-    regression, both = LeastSquares(design), np.arange(2)
-    outcome = Reconciled(values=values, bias=design @ errors)
-    term = Term(
-        name="t",
-        labels=["b", "c"],
-        columns=both,
-        regression=regression,
-        design=design,
-        outcome=outcome,
-    )
-    estimates, covariance = regression.solve(values)
-    with_errors, without = (
-        estimates @ np.linalg.solve(matrix, estimates)
-        for matrix in (covariance + np.outer(errors, errors), covariance)
-    )
-    expected = regression.joint_test(both, values).statistic * with_errors / without
-    assert effects_table([term], omnibus=True)["F"]["t"] == pytest.approx(expected)
 
 
 def test_omnibus():

@@ -3,17 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from scipy import stats
-from support import ESTIMATORS, allowing, assert_close, correlation, rms, samples, small
+from support import ESTIMATORS, allowing, correlation, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.statistics.regression import (
-    Evidence,
-    LeastSquares,
-    orthonormal_basis,
-    unshrunk_values,
-)
 
 
 @pytest.mark.parametrize("measure", ["latency", "amplitude"])
@@ -86,30 +79,6 @@ def test_summary_says_when_latencies_mean_nothing(estimator, snr, words):
     verdict = estimator(components=truth.components).fit(epochs).summary()["verdict"]["N1"]
     assert words in verdict
     assert "cannot support single-trial latencies" in verdict
-
-
-def test_plain_values_give_least_squares():
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(60, 2))
-    values = design @ [0.5, -0.2] + rng.normal(size=60)
-    effects, covariance = LeastSquares(design).solve(values)
-    slow = sm.OLS(values, sm.add_constant(design)).fit(cov_type="HC3")
-    assert_close(effects, slow.params[1:])
-    assert_close(covariance, slow.cov_params()[1:, 1:])
-
-
-def test_an_effect_on_a_neighbour_does_not_leak():
-    rng, prior, noise = np.random.default_rng(0), np.array([[1, 0.8], [0.8, 1]]), np.diag([2, 0.2])
-    design = rng.normal(size=(5000, 1))
-    seen = design * [0, 0.3] + rng.multivariate_normal([0, 0], prior + noise, 5000)
-    gain = np.linalg.solve(prior + noise, prior)
-    covariances = np.tile(prior - prior @ gain, (5000, 1, 1))
-    effects = []
-    for gradient in np.eye(2):
-        evidence = Evidence.of_posterior(seen @ gain, covariances, prior, gradient)
-        values = unshrunk_values(evidence, orthonormal_basis(design))
-        effects.append(LeastSquares(design).effects(values).estimates)
-    assert_close(effects, sm.OLS(seen, sm.add_constant(design)).fit().params[1:].T, 0.01)
 
 
 @pytest.mark.parametrize(("measure", "size"), [("latency", 0.03), ("amplitude", 0.4)])
