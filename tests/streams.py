@@ -103,3 +103,8 @@ def stream(
         data[:, onset + lags] += response(lags / sfreq, code, size, peak)
     info = mne.create_info(CHANNELS, sfreq, "eeg").set_montage("biosemi16")
     return Stream(mne.io.RawArray(data, info), mne.io.RawArray(background, info), events, table)
+
+
+def without_neighbours(model, epochs):
+    """Give the trials as a model with ``overlap`` sees them: its estimates and what they leave."""
+    return model.apply(epochs).get_data() + model.residuals(epochs).get_data()

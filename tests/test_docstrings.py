@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import re
 from functools import reduce
 
 import matplotlib.pyplot as plt
@@ -10,9 +11,8 @@ from numpydoc.validate import validate
 from support import allowing, recording
 
 import mne_singletrial as mst
-from mne_singletrial._docs import PLACEHOLDER, docdict
-from mne_singletrial._messages import reporting
 
+PLACEHOLDER = re.compile(r"%\(\w+\)s")
 # As in MNE, an extended summary and See Also are optional, and a returned value has a name.
 OPTIONAL = {"ES01", "SA01", "RT02"}
 # The file without which a loader's example would download its data.
@@ -90,12 +90,7 @@ def test_help_names_every_column(function, epochs, truth):
 
 
 def test_a_percent_sign_is_only_text():
-    @reporting
-    def documented(*, verbose=None):
-        """Hold 95% of the values, and 5% share none.
-
-        %(verbose)s
-        """
-
-    expected = "Hold 95% of the values, and 5% share none.\n" + docdict["verbose"].rstrip()
-    assert inspect.getdoc(documented) == expected
+    """MNE's own `verbose` would take the "% i" in this docstring for a placeholder."""
+    docstring = inspect.getdoc(mst.viz.plot_effects)
+    assert "95% intervals" in docstring.splitlines()[0]
+    assert "\nverbose : " in docstring

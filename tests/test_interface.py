@@ -5,10 +5,12 @@ Each line of ``released.txt`` is a name and its arguments; ``*`` marks one passe
 """
 
 import inspect
+import json
 from functools import reduce
 
+import numpy as np
 import pytest
-from support import ROOT
+from support import P3, ROOT
 
 import mne_singletrial as mst
 
@@ -21,6 +23,25 @@ ESTIMATORS = {
     "subspace_regularization": "SubspaceRegularization",
 }
 UNSHRUNK = ["amplitude_unshrunk", "amplitude_unshrunk_se"]
+
+# Values other than the defaults, in as many calls as it takes, since some exclude each other.
+SHARED_OPTIONS = [
+    {"design": "condition", "overlap": False, "h_freq": 30, "n_jobs": 1, "verbose": "warning"},
+    {"by": "condition", "variant": "published", "refine_noise": True},
+]
+PUBLISHED_OPTIONS = {
+    "dvca": [{"max_iter": 150, "tol": 0.01, "amplitude_limits": [0.1, 5]}],
+    "gmm_noise": [{"n_gaussians": 3, "joint": False}],
+    "kalman_smoother": [
+        {"order": "condition", "smooth": False, "state_noise": 0.02, "cutoff": 15},
+        {"basis": "gaussian", "width": 0.03, "observation_noise": "general"},
+        {"basis": "eigenvectors", "rank": 3, "smoothing": 1e-4, "eigenvectors": "covariance"},
+    ],
+    "subspace_regularization": [
+        {"alpha": 0.1, "rank": 4, "eigenvectors": "covariance", "width": 0.03, "trend": True},
+        {"basis": np.eye(126)[::4].tolist(), "smoothing": 1e-4, "smoothing_order": 3},
+    ],
+}
 
 
 def describe(parameter):
@@ -46,14 +67,18 @@ def test_names_and_arguments(line):
 
 
 @pytest.mark.parametrize(("name", "class_name"), ESTIMATORS.items())
-def test_a_function_passes_on_every_option(name, class_name, monkeypatch):
-    estimator = getattr(mst, class_name)
-    options = {key: object() for key in inspect.signature(estimator).parameters}
-    options["verbose"] = "warning"
-    monkeypatch.setattr(estimator, "_check", lambda self: None)
-    monkeypatch.setattr(estimator, "_fit_apply", lambda self, epochs, noise_cov: self)
-    made = getattr(mst, name)(None, **options)
-    assert {key: getattr(made, key) for key in options} == options
+def test_a_function_passes_on_every_option(name, class_name, epochs):
+    """The output records the options that its estimator had."""
+    published = [options | {"variant": "published"} for options in PUBLISHED_OPTIONS[name]]
+    tried = {"components"}
+    for options in SHARED_OPTIONS + published:
+        options = options | {"picks": ["Pz", "Cz"]}
+        out = getattr(mst, name)(epochs, components=P3, **options)
+        recorded = json.loads(out.info["description"])
+        assert {key: recorded[key] for key in options} == options
+        assert [mst.Component(**fields) for fields in recorded["components"]] == [P3]
+        tried |= set(options)
+    assert tried == set(inspect.signature(getattr(mst, class_name)).parameters)
 
 
 def test_metadata_columns(run, epochs):

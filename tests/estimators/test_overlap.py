@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from streams import P3, PRESS, SIZES, responses, stream
+from streams import P3, PRESS, SIZES, responses, stream, without_neighbours
 from support import (
     allowing,
     assert_close,
@@ -17,11 +17,10 @@ from support import (
     recording,
     rms,
     run_tutorial,
+    samples,
 )
 
 import mne_singletrial as mst
-from mne_singletrial._io.recording import read
-from mne_singletrial._planning.overlap_noise import without_neighbours
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Pooling has shrunk")
 OVERLAPS = "neighbouring events overlap"
@@ -81,12 +80,14 @@ def test_errors_allow_for_the_error_of_the_mean_responses():
 
 def test_the_neighbours_own_variation_is_taken_out():
     scene = stream(noise=5e-7)
+    steady = stream(noise=5e-7, vary=0)
     epochs = scene.epochs()
     model = mst.SubspaceRegularization(components=P3, overlap=True).fit(epochs)
-    whole = model._read(epochs).data - scene.alone().get_data()
-    model._overlap = replace(model._overlap, variation=None)
-    means_only = model._read(epochs).data - scene.alone().get_data()
-    assert rms(whole) < 0.5 * rms(means_only)
+    left = without_neighbours(model, epochs) - scene.alone().get_data()
+    # What even the true mean responses would leave.
+    neighbours = epochs.get_data() - scene.alone().get_data()
+    mean_neighbours = steady.epochs().get_data() - steady.alone().get_data()
+    assert rms(left) < 0.5 * rms(neighbours - mean_neighbours)
 
 
 def test_apply_repeats_the_fit_on_any_of_its_trials(model, scene, epochs):
@@ -149,7 +150,7 @@ def test_the_design_gives_the_neighbours_their_responses():
     options = {"components": P3, "overlap": scene.events}
     model = mst.SubspaceRegularization(design="event_id + load", **options).fit(epochs)
     far = abs(np.arange(len(epochs)) - 30) > 4  # from the event whose load is unknown
-    assert_close(model._read(epochs).data[far], responses(epochs)[far], 0.03)
+    assert_close(without_neighbours(model, epochs)[far], responses(epochs)[far], 0.03)
     evoked = model.predict({"event_id": "frequent", "load": 1.0})
     assert evoked.get_data("Pz").max() == pytest.approx(SIZES[2] + 4e-6, rel=0.03)
 
@@ -160,7 +161,7 @@ def test_a_type_that_the_design_cannot_code_has_its_own_response():
         rt=epochs.metadata["rt"].where(epochs.events[:, 2] == 1)
     )
     model = mst.SubspaceRegularization(components=P3, overlap=True, design="rt").fit(epochs)
-    assert_close(model._read(epochs).data, responses(epochs), 0.01)
+    assert_close(without_neighbours(model, epochs), responses(epochs), 0.01)
 
 
 def test_a_press_makes_no_effect_of_reaction_time():
@@ -221,8 +222,21 @@ def test_update_says_that_true_does_not_know_the_other_events():
         model.update(epochs[100])
 
 
+def fit_as_given(epochs, noise_cov, **options):
+    estimator = mst.SubspaceRegularization(components=P3, refine_noise=False, **options)
+    return estimator.fit(epochs, noise_cov)
+
+
+@pytest.fixture(scope="module")
+def corrected(model, scene):
+    """The trials without their neighbours, as Epochs that need no ``overlap``."""
+    epochs = scene.alone()
+    samples(epochs)[:] = without_neighbours(model, scene.epochs())
+    return epochs
+
+
 @pytest.mark.parametrize("kind", ["ours", "earlier", "mne", "diagonal"])
-def test_a_noise_cov_from_the_same_baselines_is_freed(kind, model, scene, epochs):
+def test_a_noise_cov_from_the_same_baselines_is_freed(kind, scene, epochs, corrected):
     def compute(epochs):
         if kind in ("ours", "earlier"):
             return mst.compute_noise_cov(epochs, tmax=0.0 if kind == "ours" else -0.04)
@@ -233,18 +247,24 @@ def test_a_noise_cov_from_the_same_baselines_is_freed(kind, model, scene, epochs
     def variance(noise_cov):
         return noise_cov.data[4] if kind == "diagonal" else noise_cov.data[4, 4]
 
-    given, true = compute(epochs), compute(scene.epochs(scene.noise))
+    given = compute(epochs)
+    freed = compute(corrected)
+    true = compute(scene.epochs(scene.noise))
     before = variance(given)
-    freed = without_neighbours(given, read(epochs), model._read(epochs))
+    model = fit_as_given(epochs, given, overlap=scene.events)
     assert variance(given) == before > 2 * variance(true)
     assert variance(freed) == pytest.approx(variance(true), rel=0.2)
+    expected = fit_as_given(corrected, freed).apply(corrected)
+    assert_close(model.apply(epochs).get_data(), expected.get_data(), 1e-3)
 
 
-def test_other_noise_covs_are_used_as_given(model, scene, epochs):
+def test_other_noise_covs_are_used_as_given(scene, epochs, corrected):
     other = stream(rng=5)
     rest = other.epochs(other.noise)
     for noise_cov in mst.compute_noise_cov(rest), mne.compute_covariance(rest, tmax=0):
-        assert without_neighbours(noise_cov, read(epochs), model._read(epochs)) is noise_cov
+        found = fit_as_given(epochs, noise_cov, overlap=scene.events).apply(epochs)
+        expected = fit_as_given(corrected, noise_cov).apply(corrected)
+        assert_close(found.get_data(), expected.get_data())
     resampled = mst.compute_noise_cov(epochs.copy().resample(200))
     with pytest.warns(RuntimeWarning, match="cannot be freed"):
         mst.subspace_regularization(epochs, resampled, components=P3, overlap=scene.events)
@@ -256,10 +276,18 @@ def test_a_fit_uses_the_freed_noise_cov(scene, epochs):
     assert_same(given, mst.subspace_regularization(epochs, **options))
 
 
-def test_components_are_found_in_the_corrected_trials():
-    model = mst.SubspaceRegularization(overlap=True).fit(stream().epochs())
-    assert [x.name for x in model.components_] == ["N120", "P380"]
-    assert set(model._overlap.errors) == {"Fz", "Pz"}
+def test_components_are_found_in_the_corrected_trials(tmp_path):
+    epochs = stream().epochs()
+    found = mst.SubspaceRegularization(overlap=True).fit(epochs)
+    assert [(x.name, x.ch_name) for x in found.components_] == [("N120", "Fz"), ("P380", "Pz")]
+
+    # The errors of the mean responses are kept at those channels, and at no others.
+    named = mst.SubspaceRegularization(components=found.components_, overlap=True).fit(epochs)
+    assert_same(found.apply(epochs), named.apply(epochs))
+    found.save(tmp_path / "found-mst.h5")
+    named.save(tmp_path / "named-mst.h5")
+    sizes = [path.stat().st_size for path in tmp_path.iterdir()]
+    assert max(sizes) < 1.05 * min(sizes)
 
 
 def test_plots_show_the_corrected_trials(model, scene, epochs):

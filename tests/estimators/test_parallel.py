@@ -5,12 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from threading import Event
 
+import mne
 import pytest
 from mne.utils import ProgressBar, logger, use_log_level
 from support import assert_same, small
 
 import mne_singletrial as mst
-from mne_singletrial import _messages
 
 
 @pytest.mark.parametrize("by", [None, "event_id"])
@@ -31,7 +31,12 @@ def test_warnings_reach_the_caller_from_workers(epochs):
 
 
 def test_progress_follows_verbose(function, epochs, capsys, monkeypatch):
-    monkeypatch.setattr(_messages, "ProgressBar", lambda items, mesg, delay: ProgressBar(items))
+    construct = ProgressBar.__init__
+
+    def without_delay(self, *arguments, **options):
+        construct(self, *arguments, **options | {"delay": 0})
+
+    monkeypatch.setattr(ProgressBar, "__init__", without_delay)
     function(epochs, verbose=False)
     assert capsys.readouterr() == ("", "")
     function(epochs, verbose=True)
@@ -55,23 +60,31 @@ def test_warnings_point_at_the_users_line(epochs):
     assert {warning.filename for warning in caught} == {__file__}
 
 
-def test_calls_that_overlap_leave_the_log_level_alone():
+class HeldEpochs(mne.EpochsArray):
+    """Epochs that keep whoever reads their samples waiting, until they are released."""
+
+    def __init__(self, epochs):
+        super().__init__(epochs.get_data(), epochs.info, tmin=epochs.tmin)
+        self.reached = Event()
+        self.released = Event()
+
+    def get_data(self, *arguments, **options):
+        self.reached.set()
+        assert self.released.wait(60)
+        return super().get_data(*arguments, **options)
+
+
+def test_calls_that_overlap_leave_the_log_level_alone(epochs):
     """The first call to start is the first to end, so the second restores the first one's level."""
-    started, release = [Event(), Event()], [Event(), Event()]
-
-    @_messages.reporting
-    def call(index, *, verbose=None):
-        started[index].set()
-        release[index].wait(60)
-
+    inputs = [HeldEpochs(epochs), HeldEpochs(epochs)]
     with use_log_level("CRITICAL"), ThreadPoolExecutor(2) as pool:
         calls = []
-        for index in range(2):
-            calls.append(pool.submit(call, index, verbose="debug"))
-            started[index].wait(60)
-        for index in range(2):
-            release[index].set()
-            calls[index].result()
+        for held in inputs:
+            calls.append(pool.submit(mst.compute_noise_cov, held, verbose="debug"))
+            assert held.reached.wait(60)
+        for held, call in zip(inputs, calls, strict=True):
+            held.released.set()
+            call.result()
         assert logger.level == logging.CRITICAL
 
 

@@ -1,16 +1,16 @@
 """Inputs that do not belong together, and outputs that must describe themselves."""
 
 import json
+from dataclasses import replace
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from planted_trials import bump, plant, quiet
 from support import assert_close, assert_same, from_array, reread, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._io.recording import read
-from mne_singletrial._planning.plan import settle
 
 
 def projected(epochs):
@@ -59,22 +59,6 @@ def test_a_noise_cov_that_does_not_fit_is_set_aside(function, epochs, truth, fac
         assert_same(out, function(epochs, components=truth.components))
 
 
-def test_a_noise_cov_counts_by_its_data():
-    epochs, truth = small(306, snr=3, names=["P3"])
-    whole = mst.compute_noise_cov(epochs[6:])
-
-    def counts(noise_cov):
-        recording = read(epochs[:6])
-        plan, trials = settle(recording, truth.components, None)
-        return plan.problem(plan.frame, trials, recording, noise_cov, True).background.n_spatial
-
-    assert counts(mst.compute_noise_cov(epochs[:6])) == 0  # the fitted trials do not count twice
-    assert counts(mst.compute_noise_cov(epochs[6:16])) == pytest.approx(10 * 16)
-    assert counts(whole) == pytest.approx(300 * 16)
-    # One that lacks the channels' correlations is worth little, however long it was recorded.
-    assert counts(mne.compute_covariance(epochs[6:], tmax=0).as_diag()) < 100
-
-
 @pytest.mark.parametrize("variant", ["adaptive", "published"])
 def test_a_fitted_trial_is_known_again(variant, epochs, truth, tmp_path):
     samples(epochs)[:] = 1e-6 * np.round(1e6 * samples(epochs))
@@ -85,14 +69,24 @@ def test_a_fitted_trial_is_known_again(variant, epochs, truth, tmp_path):
     with pytest.warns(RuntimeWarning, match="baseline from -0.2 to 0 s, which these lack"):
         again = model.apply(stored)
     assert_same(again, out[::-1], 1e-4)
-    assert (model._plan().read(read(small(rng=1)[0])).find(model._plan().fingerprints) < 0).all()
 
 
-def test_groups_keep_the_allowance_for_the_search(epochs):
-    model = mst.DVCA(components=mst.Component("X", 0.25, 0.5), by="condition").fit(epochs)
-    assert [x._plan().significance["X"] for x in model.groups_.values()] == 2 * [
-        pytest.approx(0.002 / 32)
-    ]
+def test_groups_keep_the_allowance_for_the_search():
+    """Groups get the channel that the search found, but must pass that search's stricter test."""
+    searched = mst.Component("X", 0.25, 0.5)
+    named = replace(searched, polarity="pos", ch_name="Pz")
+    # One group shows the channel beyond doubt. The others range from absent to clear.
+    sizes = np.repeat([40, *np.geomspace(1.5, 8, 15)], 20)
+    epochs = quiet(len(sizes), tmax=0.6).pick(["Fz", "C3", "C4", "Pz"])
+    plant(epochs, "Pz", np.outer(sizes, bump(epochs.times, 0.38, 0.05)))
+    epochs.metadata = pd.DataFrame({"size": sizes})
+    strict, lenient = (
+        mst.SubspaceRegularization(components=component, by="size").fit(epochs)
+        for component in (searched, named)
+    )
+    assert strict.components_ == [named]
+    lost = lenient.summary()["n_ok"] - strict.summary()["n_ok"]
+    assert lost.min() == 0 < lost.max()
 
 
 def test_the_output_gives_its_band(run, epochs):

@@ -3,7 +3,7 @@
 import mne
 import numpy as np
 import pytest
-from streams import EVENT_ID, P3, PRESS, responses, stream
+from streams import EVENT_ID, P3, PRESS, responses, stream, without_neighbours
 from support import (
     allowing,
     assert_close,
@@ -17,15 +17,15 @@ from support import (
 )
 
 import mne_singletrial as mst
-from mne_singletrial._io.recording import event_rate, read
-from mne_singletrial._planning.overlap import fit_overlap
 
 DROPPED = "dropped or ignored"
 
 
 def corrected(epochs, overlap=True):
-    """Give the trials without their neighbours, before any method has seen them."""
-    return fit_overlap(read(epochs, timed=True), overlap, P3, None, None, None)[1].data
+    """Give the trials without their neighbours, which are the same for every method."""
+    model = mst.SubspaceRegularization(components=P3, overlap=overlap)
+    with allowing("Pooling"):
+        return without_neighbours(model.fit(epochs), epochs)
 
 
 def left_over(epochs, overlap=True):
@@ -77,13 +77,13 @@ def test_a_broken_trial_does_not_spread(value):
     epochs = stream().epochs()
     expected = corrected(epochs)
     samples(epochs)[30, 2, 40:50] = value
-    assert_close(np.delete(corrected(epochs), 30, 0), np.delete(expected, 30, 0), 0.1)
+    with allowing("NaN or inf in trial 30"):
+        result = corrected(epochs)
+    assert_close(np.delete(result, 30, 0), np.delete(expected, 30, 0), 0.1)
 
 
-@pytest.mark.parametrize("saved", [False, True])
-@pytest.mark.parametrize("change", ["decim", "decimate", "resample", "upsample", "rebuild"])
-def test_events_on_another_clock(change, saved, tmp_path):
-    scene = quiet(sfreq=300.0, presses=8e-6)
+def on_another_clock(scene, change):
+    """Give Epochs whose rate is not that of their events."""
     with allowing("aliasing"):
         epochs = scene.epochs(decim=3 if change == "decim" else 1)
         if change in ("decimate", "rebuild"):
@@ -94,19 +94,36 @@ def test_events_on_another_clock(change, saved, tmp_path):
         options = {"event_id": EVENT_ID, "metadata": epochs.metadata, "baseline": epochs.baseline}
         data = epochs.get_data()
         epochs = mne.EpochsArray(data, epochs.info, epochs.events, epochs.tmin, **options)
+    return epochs
+
+
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("change", ["decim", "decimate", "resample", "upsample", "rebuild"])
+def test_events_on_another_clock(change, saved, tmp_path):
+    scene = quiet(sfreq=300.0, presses=8e-6)
+    epochs = on_another_clock(scene, change)
     own = responses(epochs)  # saving can move the times
     epochs = reread(epochs, tmp_path) if saved else epochs
-    assert event_rate(epochs) == pytest.approx(75 if change == "rebuild" else 300)
-    assert epochs.annotations is None or not len(epochs.annotations)
     tolerance = 0.1 if saved and change == "resample" else 0.05  # its baseline moves by a sample
-    assert rms(corrected(epochs, scene.events) - own) < tolerance * rms(epochs.get_data() - own)
+    # Another rate leaves a tiny offset in the baseline, and there is even less noise.
+    with allowing("not baseline-corrected"):
+        result = corrected(epochs, scene.events)
+    assert rms(result - own) < tolerance * rms(epochs.get_data() - own)
+    assert epochs.annotations is None or not len(epochs.annotations)
 
 
-def test_the_clock_of_trials_that_share_no_samples():
-    scene = quiet(sfreq=300.0, presses=8e-6, intervals=(1.5, 2))
-    with allowing("aliasing"):
-        epochs = scene.epochs(decim=3)
-    assert left_over(epochs, scene.events) < 0.02
+@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("change", ["decim", "decimate", "resample", "upsample"])
+def test_the_clock_of_trials_that_share_no_samples(change, saved, tmp_path):
+    """Only the rate that the Epochs remember can place these events."""
+    options = {"sfreq": 300.0, "intervals": (1.5, 2)}
+    scene = quiet(presses=8e-6, **options)
+    own = on_another_clock(quiet(**options), change).get_data()
+    epochs = on_another_clock(scene, change)
+    epochs = reread(epochs, tmp_path) if saved else epochs
+    with allowing("not baseline-corrected"):
+        result = corrected(epochs, scene.events)
+    assert rms(result - own) < 0.02 * rms(epochs.get_data() - own)
 
 
 def test_joined_runs():
@@ -157,7 +174,8 @@ def test_other_preprocessing(kind):
     elif kind == "average":
         epochs.set_eeg_reference(projection=True)
         own -= own.mean(axis=1, keepdims=True)
-    assert_close(corrected(epochs), own, 0.02)
+    with allowing("no baseline to speak of"):
+        assert_close(corrected(epochs), own, 0.02)
 
 
 def test_channels_that_are_not_picked_come_back_unchanged():

@@ -3,14 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import P3, assert_close, cohort
+from support import P3, assert_close, cohort, small
 
 import mne_singletrial as mst
-from mne_singletrial._io.predictors import Predictors
-from mne_singletrial._io.tables import stack_tables
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def table():
     rng = np.random.default_rng(0)
     count = np.arange(60)
@@ -21,15 +19,30 @@ def table():
         "correct": count % 4 > 0,
         "fast": pd.Series(count % 5 > 1, dtype=object).mask(count == 9),
         "small": count.astype("int8"),
+        "other": rng.normal(size=60),
     }
     return pd.DataFrame(columns).set_axis(2 * count)
 
 
-def design(formula, table, **options):
-    predictors = Predictors.read(formula, table, **options)
-    return (
-        predictors.select(predictors.complete).design().set_axis(table.index[predictors.complete])
-    )
+def fit(table):
+    """Fit every second trial of a recording, so that the metadata's index has gaps."""
+    epochs = small(120, names=["P3"])[0].pick("Pz")[::2]
+    epochs.metadata = table
+    return mst.SubspaceRegularization(components=P3).fit(epochs)
+
+
+@pytest.fixture(scope="module")
+def model(table):
+    return fit(table)
+
+
+def effects(model, predictors):
+    return model.regress("P3", "amplitude", predictors)
+
+
+def assert_same_effects(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-6)
+    assert actual.attrs == expected.attrs
 
 
 @pytest.mark.parametrize(
@@ -50,46 +63,59 @@ def design(formula, table, **options):
         ("I(rt - rt.median())", lambda t: t.rt - t.rt.median()),
     ],
 )
-def test_a_term_is_what_pandas_gives(table, formula, expected):
-    found = design(formula, table).iloc[:, 0]
-    pd.testing.assert_series_equal(found, expected(table).dropna().astype(float), check_names=False)
+def test_a_term_is_what_pandas_gives(model, table, formula, expected):
+    """With an interaction, the other predictor's effect shows the term's offset too."""
+    term = expected(table).astype(float).reindex(table.index)
+    columns = {"term": term, "other": table["other"], "both": term * table["other"]}
+    assert_same_effects(effects(model, f"{formula} * other"), effects(model, columns))
 
 
 def test_lag_reads_rows_that_are_left_out_but_no_other_recording(table):
-    found = design("lag(small) + rt", table, recordings=np.arange(60) // 20)["lag(small)"]
-    kept = table.rt.notna() & (table.small % 20 > 0)
-    assert found.tolist() == (table.small[kept] - 1).tolist()
+    subjects = cohort(3, 20)
+    for index, epochs in enumerate(subjects.values()):
+        epochs.metadata = table.iloc[20 * index : 20 * (index + 1)]
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz")).fit(subjects)
+    count = study.metadata["small"]
+    columns = {"before": (count - 1).where(count % 20 > 0), "rt": study.metadata["rt"]}
+    assert_same_effects(effects(study, "lag(small) + rt"), effects(study, columns))
 
 
 @pytest.mark.parametrize(
     "name", ["key_resp.rt", "a - b", "lag", "log", "np", "Intercept", "x[T.1]"]
 )
-def test_a_name_stays_a_name(table, name):
-    renamed = table.rename(columns={"rt": name})
-    assert list(design(name, renamed)) == [name]
-    assert list(design([name, "lag(cue)"], renamed)) == [name, "lag(cue)[b]"]
-    found = design(f"`{name}` * cue + log(`{name}`) + np.exp(`{name}`)", renamed)
-    assert_close(found, design("rt * cue + log(rt) + exp(rt)", table).to_numpy())
+def test_a_name_stays_a_name(model, table, name):
+    renamed = fit(table.rename(columns={"rt": name}))
+    assert list(effects(renamed, name).index) == [name]
+    assert list(effects(renamed, [name, "lag(cue)"]).index) == [name, "lag(cue)[b]"]
+    found = effects(renamed, f"`{name}` * cue + log(`{name}`) + np.exp(`{name}`)")
+    assert_same_effects(found, effects(model, "rt * cue + log(rt) + exp(rt)"))
 
 
 def test_names_that_no_formula_could_hold(table):
-    renamed = table.rename(columns={"rt": "a` + `b", "small": 3})
-    assert list(design(["a` + `b", 3, "cue:correct"], renamed))[:2] == ["a` + `b", 3]
+    renamed = fit(table.rename(columns={"rt": "a` + `b", "small": 3}))
+    found = effects(renamed, ["a` + `b", 3, "cue:correct"])
+    assert list(found.index[:2]) == ["a` + `b", 3]
 
 
-def test_levels_are_those_of_the_selected_rows(table):
-    predictors = Predictors.read("load * cue + poly(small, 2)", table).select(
-        table.load.ne(2).values
-    )
-    names = predictors.design().columns
-    assert {term: list(names[x]) for term, x in predictors.terms().items()} == {
-        "load": ["load[6]"],
-        "cue": ["cue[b]"],
-        "poly(small, 2)": ["poly(small, 2)[1]", "poly(small, 2)[2]"],
-        "load:cue": ["load[6]:cue[b]"],
-    }
-    assert [x[-3:] for x in design("C(load, Treatment(4))", table)] == ["[2]", "[6]"]
-    assert len(design("C(load, levels=[6, 2])", table)) == 40
+def test_levels_are_those_of_the_rows_that_are_used(table):
+    model = fit(table.assign(other=table["other"].mask(table["load"] == 2)))
+    formula = "load * cue + poly(small, 2) + other"
+    rows = [
+        "load[6]",
+        "cue[b]",
+        "poly(small, 2)[1]",
+        "poly(small, 2)[2]",
+        "other",
+        "load[6]:cue[b]",
+    ]
+    assert list(effects(model, formula).index) == rows
+    sizes = model.regress("P3", "amplitude", formula, omnibus=True)["df1"]
+    assert sizes.to_dict() == {"load": 1, "cue": 1, "poly(small, 2)": 2, "other": 1, "load:cue": 1}
+
+
+def test_levels_can_be_chosen(model):
+    assert [row[-3:] for row in effects(model, "C(load, Treatment(4))").index] == ["[2]", "[6]"]
+    assert effects(model, "C(load, levels=[6, 2])").attrs["n_nan"] == 20
 
 
 @pytest.mark.parametrize(
@@ -104,9 +130,9 @@ def test_levels_are_those_of_the_selected_rows(table):
         ("rt +", "cannot be read"),
     ],
 )
-def test_bad_terms(table, formula, cause):
+def test_bad_terms(model, formula, cause):
     with pytest.raises(ValueError, match=cause):
-        design(formula, table)
+        effects(model, formula)
 
 
 def test_a_study_keeps_order_and_subjects_apart():
@@ -123,6 +149,10 @@ def test_a_study_keeps_order_and_subjects_apart():
 
 
 def test_orders_that_conflict_are_reported():
-    tables = [pd.DataFrame({"x": pd.Categorical(x, x)}) for x in (["b", "a"], ["a", "b"])]
+    subjects = cohort(2)
+    for epochs, order in zip(subjects.values(), (["b", "a"], ["a", "b"]), strict=True):
+        epochs.metadata = epochs.metadata.astype({"condition": pd.CategoricalDtype(order)})
+    study = mst.Study(mst.SubspaceRegularization(components=P3, picks="Pz"))
     with pytest.warns(RuntimeWarning, match="differently"):
-        assert list(stack_tables(tables)["x"].cat.categories) == ["b", "a"]
+        table = study.fit(subjects).metadata
+    assert list(table["condition"].cat.categories) == ["b", "a"]
