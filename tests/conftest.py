@@ -10,7 +10,12 @@ if "MNE_SINGLETRIAL_DATA" in os.environ:  # some tests change the working direct
 import hypothesis
 import mne
 import pytest
+
+pytest.register_assert_rewrite("support")  # so that its assertions show their values
+
 from support import ESTIMATORS, FUNCTIONS, VARIANTS, recording, small
+
+import mne_singletrial as mst
 
 hypothesis.settings.register_profile(
     "quick",
@@ -55,10 +60,22 @@ def run(function, variant, truth):
     return partial(function, variant=variant, components=truth.components)
 
 
+@pytest.fixture
+def run_one(truth):
+    """One method, for the code that all share: reading, checking and writing Epochs."""
+    return partial(mst.subspace_regularization, components=truth.components)
+
+
 @pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.__name__)
 def make(request, variant, truth):
     """Each estimator and variant, to be constructed."""
     return partial(request.param, variant=variant, components=truth.components)
+
+
+@pytest.fixture
+def make_one(truth):
+    """One estimator, for the code that all share."""
+    return partial(mst.SubspaceRegularization, components=truth.components)
 
 
 @pytest.fixture(scope="session")

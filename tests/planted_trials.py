@@ -30,6 +30,20 @@ def plant(epochs, name, waves, radius=0.06):
     return epochs
 
 
+def add_artifact(epochs, kind, trials):
+    """Spoil some trials of Epochs with 16 channels."""
+    data = epochs.get_data(copy=False)
+    if kind == "blink":
+        wave = np.exp(-(((epochs.times - 0.35) / 0.08) ** 2))
+        data[trials] += 3e-4 * np.outer(np.linspace(1, 0, 16), wave)
+    elif kind == "pop":
+        data[trials, 3] += 1e-3 * (epochs.times > -0.1)
+    elif kind == "spike":
+        data[trials, :, 26] += 1.0
+    else:  # a dropout
+        data[trials, 3] = 0
+
+
 def peaks(waves, times, component):
     """The latency and amplitude of each noise-free wave."""
     fine = np.arange(component.tmin, component.tmax, 2e-4)

@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from support import ROOT, allowing, recording, run_tutorial, small
+from support import ROOT, allowing, assert_follows, recording, run_tutorial, small
 
 import mne_singletrial as mst
 
@@ -62,7 +62,9 @@ def holds(effect, value):
 def test_readme_example():
     (code,) = re.findall(r"```python\n(.*?)```", page("README.md"), re.S)
     exec(code, variables := {})
-    assert variables["trials"].metadata["P3_latency"].between(0.24, 0.6).all()
+    latencies = variables["trials"].metadata["P3_latency"]
+    assert latencies.between(0.24, 0.6).all()
+    assert_follows(latencies, variables["truth"].table["P3_latency"], 0.5)
 
 
 def test_readme_links_every_page_of_the_guide():
@@ -73,6 +75,7 @@ def test_readme_links_every_page_of_the_guide():
     assert all((ROOT / link).exists() for link in links)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call.split('"')[1])
 def test_the_table_of_components(call):
     assert len(CALLS) == 9
@@ -102,7 +105,7 @@ def test_the_table_of_designs(design):
     )
     component = truth.components[-1]
     table = mst.dvca(epochs, components=component, design=eval(design)).metadata
-    assert table[f"{component.name}_amplitude"].notna().all()
+    assert_follows(table["P3_amplitude"], truth.table["P3_amplitude"], 0.5)
 
 
 def test_the_picture_of_shrinkage():
@@ -128,6 +131,7 @@ def test_quick_start(tmp_path):
     assert found["effects"]["p"].iloc[0] < 0.001
 
 
+@pytest.mark.slowtest
 def test_a_whole_experiment(run_on_sample):
     found = run_on_sample("plot_2_sample_dataset.py")
     epochs, trials = (found[name][found["clean"]] for name in ("epochs", "trials"))
@@ -158,6 +162,7 @@ def test_a_whole_experiment(run_on_sample):
         assert visual[1] < min(tone[1], -0.03)
 
 
+@pytest.mark.slowtest
 def test_four_methods(run_on_sample):
     found = run_on_sample("plot_3_four_methods.py")
     n100m = found["n100m"]
@@ -170,6 +175,7 @@ def test_four_methods(run_on_sample):
     assert 0.5 < found["shares"]["tone"] < 1
 
 
+@pytest.mark.slowtest
 def test_habituation(run_on_sample):
     found = run_on_sample("plot_4_habituation.py")
     for column, true in found["truth"].table.items():
@@ -178,12 +184,14 @@ def test_habituation(run_on_sample):
     assert np.isfinite(found["trend"].loc["minutes"]).all()
 
 
+@pytest.mark.slowtest
 def test_components(run_on_sample):
     found = run_on_sample("plot_5_components.py")
     assert (found["model"].summary()["n_ok"] > 0).all()
     np.testing.assert_allclose(found["estimated"], found["measured"], rtol=0.05, atol=20)
 
 
+@pytest.mark.slowtest
 def test_reaction_time():
     recording("eeglab_data.set")
     recording("erp_core/N2pc_data/12_reref_epo.fif")
@@ -197,6 +205,7 @@ def test_reaction_time():
     assert (table["P3_quality"] != "missing").all()
 
 
+@pytest.mark.slowtest
 def test_differences():
     recording("erp_core/N2pc_data/12_reref_epo.fif")
     found = run_tutorial("plot_7_difference.py")
@@ -212,6 +221,7 @@ def test_differences():
     assert shrunk.sem() < 0.5 * unshrunk.sem()
 
 
+@pytest.mark.slowtest
 def test_study():
     recording("erp_core/cohort/erpcore_N400_test.csv")
     found = run_tutorial("plot_8_study.py")
@@ -222,6 +232,7 @@ def test_study():
     assert lead["estimate"] / lead["se"] < found["peak_test"].statistic < 0
 
 
+@pytest.mark.slowtest
 def test_live():
     recording("eeglab_data.set")
     found = run_tutorial("plot_9_live.py")
@@ -231,6 +242,7 @@ def test_live():
         assert (abs(live[column] - afterwards[column]) < live[f"{column}_sd"]).mean() > 0.5
 
 
+@pytest.mark.slowtest
 def test_when_not_to_trust():
     found = run_tutorial("plot_when_not_to_trust.py")
     assert (np.diff(found["reliabilities"]) < 0).all()

@@ -8,11 +8,12 @@ from functools import reduce
 import matplotlib.pyplot as plt
 import pytest
 from numpydoc.validate import validate
-from support import allowing, recording
+from support import FUNCTIONS, allowing, recording, slow
 
 import mne_singletrial as mst
 
 PLACEHOLDER = re.compile(r"%\(\w+\)s")
+SLOW_EXAMPLES = re.compile(r"report|^Study\.")  # many figures, or many fits
 # As in MNE, an extended summary and See Also are optional, and a returned value has a name.
 OPTIONAL = {"ES01", "SA01", "RT02"}
 # The file without which a loader's example would download its data.
@@ -56,7 +57,7 @@ def test_numpydoc_accepts_it(name):
     assert not PLACEHOLDER.search(member(name).__doc__)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [slow(x) if SLOW_EXAMPLES.search(x) else x for x in NAMES])
 def test_its_example_runs(name, tmp_path, monkeypatch):
     if name.startswith("datasets."):
         recording(RECORDINGS[name])
@@ -82,11 +83,11 @@ def test_an_estimator_lists_what_it_learns(name):
     assert [key for key in learned if f"{key} : " not in estimator.__doc__] == []
 
 
-def test_help_names_every_column(function, epochs, truth):
-    trials = function(epochs, components=truth.components)
-    columns = [name for name in trials.metadata if name.startswith("P3_")]
+def test_help_names_every_column(run_one, epochs):
+    columns = [name for name in run_one(epochs).metadata if name.startswith("P3_")]
     assert columns
-    assert [name for name in columns if f"``{name}``" not in function.__doc__] == []
+    for function in FUNCTIONS:
+        assert [name for name in columns if f"``{name}``" not in function.__doc__] == []
 
 
 def test_a_percent_sign_is_only_text():

@@ -81,8 +81,8 @@ def test_a_function_passes_on_every_option(name, class_name, epochs):
     assert tried == set(inspect.signature(getattr(mst, class_name)).parameters)
 
 
-def test_metadata_columns(run, epochs):
-    columns = [name for name in run(epochs).metadata if name.startswith("P3_")]
+def test_metadata_columns(run_one, epochs):
+    columns = [name for name in run_one(epochs).metadata if name.startswith("P3_")]
     assert columns[:9] == [f"P3_{key}" for key in COLUMNS + UNSHRUNK]
 
 

@@ -36,11 +36,13 @@ def test_unpaired_channels_and_trials_of_neither_side(epochs):
     assert not any("C3" in name for name in pairs.ch_names)
 
 
-def test_any_method_and_plot_takes_it(function, epochs):
+def test_methods_and_plots_take_it(epochs):
     pairs = mst.lateralize(epochs, "a", "b")
     component = mst.Component("X", 0.2, 0.3, polarity="neg", ch_name="P3/P4", amplitude="mean")
-    out = function(pairs, components=component)
+    out = mst.subspace_regularization(pairs, components=component)
     assert out.metadata["X_amplitude"].notna().all()
+    plain = mst.measure_peaks(pairs, component)["X_amplitude"]
+    assert_close(out.metadata["X_amplitude_unshrunk"], plain, 0.1)
     assert mst.viz.plot_images(pairs, out, show=False).axes
     assert out.average().plot(show=False).axes
 

@@ -8,6 +8,8 @@ from support import correlation, decibels, from_array, rms, run_tutorial
 
 import mne_singletrial as mst
 
+pytestmark = pytest.mark.slowtest
+
 P3 = mst.Component("P3", 0.24, 0.45, polarity="pos", ch_name="0")
 
 

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
-from support import P3, allowing, assert_close, cohort, from_array, reread, samples
+from support import P3, allowing, assert_close, cohort, from_array, reread, samples, slow
 
 import mne_singletrial as mst
 from mne_singletrial import viz
@@ -44,6 +44,10 @@ def test_band_holds_the_signal(make, epochs, truth):
         points = np.c_[epochs.times, trial][60:90]
         inside.append(ax.collections[0].get_paths()[0].contains_points(points))
     assert np.mean(inside) > 0.8
+    # A band that held everything would say nothing.
+    band = figure.axes[0].collections[0].get_paths()[0]
+    lifted = np.c_[epochs.times, signal[0] + signal.max()][60:90]
+    assert not band.contains_points(lifted).any()
 
 
 def test_measures(fitted, tmp_path):
@@ -85,25 +89,37 @@ def test_components_on_meg(auditory):
     assert {ax.get_ylabel() for ax in figure.axes} >= {"MEG 1332 (fT/cm)", "fT/cm", "fT", "µV"}
 
 
-def test_report_without_montage_and_with_faults(make, epochs):
+@pytest.mark.parametrize(
+    ("estimator", "variant", "n_figures"),
+    [
+        (mst.DVCA, "adaptive", 7),
+        slow(mst.DVCA, "published", 7),
+        (mst.GMMNoise, "adaptive", 6),
+        slow(mst.GMMNoise, "published", 5),  # it has no kinds to show, like the other methods
+    ],
+)
+def test_report_without_montage_and_with_faults(estimator, variant, n_figures, epochs):
     bare = from_array(epochs.get_data(["Pz", "Cz"]), 125, -0.2)
     samples(bare)[3] = np.nan
     report = mne.Report()
     with pytest.warns(RuntimeWarning, match="NaN"):  # noqa: PT031
-        model = make(components=mst.Component("P3", 0.24, 0.56)).fit(bare)
+        model = estimator(components=mst.Component("P3", 0.24, 0.56), variant=variant).fit(bare)
         viz.add_to_report(report, model, bare, title="<script>")
     html = "".join(report.html)
-    assert html.count("<img") == 5 + 2 * (make.func is mst.DVCA) + hasattr(model, "kinds_")
+    assert html.count("<img") == n_figures
     assert "<script>" not in html
     assert not plt.get_fignums()
 
 
+@pytest.mark.slowtest
 def test_report_by_group(epochs, truth):
     report = mne.Report()
     viz.add_to_report(
-        report, mst.DVCA(by="condition", components=truth.components[1]).fit(epochs), epochs
+        report,
+        mst.SubspaceRegularization(by="condition", components=truth.components[1]).fit(epochs),
+        epochs,
     )
-    assert all(f"DVCA: {label}" in "".join(report.html) for label in "ab")
+    assert all(f"SubspaceRegularization: {label}" in "".join(report.html) for label in "ab")
 
 
 def test_concatenated_outputs_and_an_order(epochs, truth):

@@ -28,6 +28,7 @@ def test_posterior_equals_a_sum_over_a_grid():
     assert_close(variance + mean**2, (gains**2 * joint).sum(axis=(0, 2)) / evidence)
 
 
+@pytest.mark.slowtest
 @settings(max_examples=8)
 @given(st.integers(0, 99), st.floats(0, 5))
 def test_q_never_rises(seed, snr):

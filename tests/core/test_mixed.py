@@ -39,6 +39,7 @@ def test_a_balanced_design_gives_the_paired_test():
     assert_close([*found.estimates, *found.se, *found.dof], [slopes.mean(), stats.sem(slopes), 7])
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("n_subjects", [6, 24])
 def test_unequal_subjects_hold_the_level(n_subjects):
     rng, x = np.random.default_rng(0), np.arange(n_subjects)[:, None] % 2
@@ -49,6 +50,7 @@ def test_unequal_subjects_hold_the_level(n_subjects):
     assert 0.015 < np.mean(false) < 0.085
 
 
+@pytest.mark.slowtest
 def test_items_are_random():
     rng, items, false = np.random.default_rng(0), np.tile(np.arange(20), 12), []
     for _ in range(100):

@@ -57,6 +57,7 @@ def test_slow_activity_is_not_understated():
     )
 
 
+@pytest.mark.slowtest
 def test_smoothing_in_stretches_is_as_good_as_at_once(monkeypatch):
     samples = np.arange(400)
     truth = sum(
@@ -131,6 +132,7 @@ def test_artifacts_do_not_move_it(epochs):
     assert_close(mst.compute_noise_cov(epochs).data, clean.data)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_a_given_covariance_is_used_as_it_is(estimator, epochs, truth):
     louder = epochs.copy().reorder_channels(epochs.ch_names[::-1])
@@ -141,15 +143,16 @@ def test_a_given_covariance_is_used_as_it_is(estimator, epochs, truth):
         return model.fit(epochs, noise_cov).summary()["snr"]["N1"]
 
     spatial = mne.compute_covariance(louder, tmax=0)
+    own = snr(None)
     with pytest.warns(RuntimeWarning, match="used as given"):
         ratios = [
-            snr(x) / snr(None)
-            for x in (mst.compute_noise_cov(louder), spatial, spatial.copy().as_diag())
+            snr(x) / own for x in (mst.compute_noise_cov(louder), spatial, spatial.copy().as_diag())
         ]
     assert ratios[0] == pytest.approx(1 / 3, rel=0.25)
     assert max(ratios) < 0.6
 
 
+@pytest.mark.parametrize("function", [mst.subspace_regularization, mst.dvca])
 def test_matched_by_name_and_rate(function, epochs, truth):
     shuffled = mst.compute_noise_cov(epochs.copy().reorder_channels(epochs.ch_names[::-1]))
     out = function(epochs, components=truth.components)

@@ -70,6 +70,7 @@ def test_the_prior_vanishes_with_the_noise():
     assert_close(means.as_columns(regression.coefficients), truth)
 
 
+@pytest.mark.slowtest
 def test_errors_match_the_scatter_over_recordings():
     rng = np.random.default_rng(2)
     layout = make_layout(rng, n_knots=10, n_events=240)

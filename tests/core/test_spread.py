@@ -10,6 +10,7 @@ from mne_singletrial._core.response.peaks import switching
 from mne_singletrial._core.statistics.spread import true_spread
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("prior", [0.1, 4.0])
 @pytest.mark.parametrize("true", [0, 0.7])
 def test_the_interval_holds_whatever_the_prior(true, prior):
@@ -24,6 +25,7 @@ def test_the_interval_holds_whatever_the_prior(true, prior):
     assert 0.93 < np.mean(held) < 0.995
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize(("curvature_sd", "n_windows"), [(0.5, np.inf), (0, 1)])
 def test_noise_in_the_curvature_or_in_its_own_level_is_no_variation(curvature_sd, n_windows):
     rng, varies = np.random.default_rng(0), []

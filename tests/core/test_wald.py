@@ -80,6 +80,7 @@ def layout(kind, n_items, rng, n_subjects=10):
     return subjects, items, levels.get(kind, items % 2)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize(
     ("kind", "n_items"),
     [

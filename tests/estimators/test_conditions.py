@@ -14,6 +14,9 @@ import mne_singletrial as mst
 
 N1 = mst.Component("N1", 0.08, 0.24, polarity="neg", ch_name="Cz")
 
+# The other two methods read a design as the first of these does.
+both_families = pytest.mark.parametrize("estimator", [mst.SubspaceRegularization, mst.DVCA])
+
 
 @pytest.fixture(params=ESTIMATORS, ids=lambda estimator: estimator.__name__)
 def estimator(request):
@@ -56,6 +59,7 @@ def test_dvca_follows_a_response_that_the_average_cancels():
     assert np.corrcoef(table["N1_latency"], true)[0, 1] > 0.7
 
 
+@pytest.mark.slowtest
 def test_a_design_that_explains_nothing_costs_nothing(estimator):
     epochs, truth = small(120, snr=2)
     errors = []
@@ -123,6 +127,7 @@ def test_missing_predictors_in_the_fit(estimator):
     assert rms(1e6 * trials.get_data("Cz")[:, 0] - waves) < 4
 
 
+@both_families
 def test_the_coding_of_a_design_changes_nothing(estimator):
     epochs = planted()[0]
     epochs.metadata = epochs.metadata.assign(code=7 - 3.0 * epochs.events[:, 2])
@@ -145,7 +150,17 @@ def test_saving_and_new_trials(estimator, tmp_path):
     assert_close(read.predict(values).data, model.predict(values).data, 0)
     assert json.loads(trials.info["description"])["design"] == "condition + center(rt)"
     assert "predictors condition + center(rt)" in read.methods_text()
-    mst.viz.add_to_report(mne.Report(), read, epochs[:60])
+
+
+@pytest.mark.slowtest
+def test_a_saved_design_can_be_reported(tmp_path):
+    epochs = planted()[0]
+    epochs.metadata = epochs.metadata.assign(rt=np.linspace(0.3, 0.5, 80) ** 2)
+    model = mst.DVCA(components=N1, design="condition + center(rt)").fit(epochs)
+    model.save(tmp_path / "model-mst.h5")
+    report = mne.Report()
+    mst.viz.add_to_report(report, mst.read_model(tmp_path / "model-mst.h5"), epochs)
+    assert "".join(report.html).count("<img") >= 5
 
 
 def test_update_follows_the_design():
@@ -155,6 +170,7 @@ def test_update_follows_the_design():
     assert_close(means(live, "N1_amplitude"), [-40, 0], 0.2)
 
 
+@both_families
 @pytest.mark.parametrize("amplitude", ["mean", "peak_to_peak"])
 def test_without_a_baseline(estimator, amplitude):
     epochs = planted((40, 15))[0].crop(0)
@@ -224,6 +240,7 @@ def test_two_maps_at_one_time_are_not_tied_together():
     assert np.mean(table["N1_quality"][~first] == "ok") < 0.2
 
 
+@pytest.mark.slowtest
 def test_the_mean_at_a_measured_channel_is_not_shrunk(estimator):
     """Negating the noise cancels its part of the average, which leaves the method's own bias."""
     noise, sizes = quiet(40, rng=3), []
@@ -246,6 +263,7 @@ def test_refusals(epochs):
         replace(model, design="condition").fit(epochs).predict({"condition": "c"})
 
 
+@pytest.mark.slowtest
 def test_conditions_that_peak_at_different_times_each_jitter(estimator):
     held = []
     for seed in range(3):

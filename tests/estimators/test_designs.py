@@ -75,6 +75,7 @@ def test_new_trials_need_no_labels():
     ] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slowtest
 @pytest.mark.filterwarnings("ignore:N4 is not told apart")
 def test_no_difference_is_not_found():
     epochs, rng, scores = quiet(60).pick(["Cz", "Pz", "Fz"]), np.random.default_rng(0), []
@@ -103,6 +104,7 @@ def template():
     ].signal.average()
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("lacking", [[], ["O1", "Fp2", "C3"]])
 def test_template_serves_few_trials(template, lacking):
     errors, scores = [], []
@@ -119,6 +121,7 @@ def test_template_serves_few_trials(template, lacking):
     assert rms(scores) < 1.4
 
 
+@pytest.mark.slowtest
 def test_noise_from_six_trials_is_not_overfitted():
     scenes = [small(66, snr=1, names=["P3"], montage="biosemi64", rng=seed) for seed in range(6)]
     scores = []
@@ -241,6 +244,7 @@ def test_components_before_time_zero(function):
     assert table[f"{name}_latency"].mean() == pytest.approx(-0.22, abs=0.015)
 
 
+@pytest.mark.slowtest
 def test_unshrunk_amplitudes(function, variant):
     rows = []
     for seed in range(3):

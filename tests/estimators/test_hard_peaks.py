@@ -7,6 +7,7 @@ import pytest
 from planted_trials import Warped, bump, eeglab, patch, peaks, plant, quiet, twitches
 from scipy import io, ndimage, stats
 from support import (
+    FAMILIES,
     allowing,
     assert_close,
     assert_same,
@@ -14,6 +15,7 @@ from support import (
     recording,
     rms,
     samples,
+    slow,
 )
 
 import mne_singletrial as mst
@@ -46,6 +48,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("n_trials", [12, 100])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_shapes(shape, n_trials):
@@ -99,6 +102,7 @@ def with_p3(seed=0):
     )
 
 
+@pytest.mark.parametrize("function", FAMILIES)
 @pytest.mark.parametrize("share", [0.25, 0.5])
 def test_common_blinks_are_flagged(function, share):
     epochs, latency, rng = with_p3()
@@ -116,16 +120,21 @@ def test_common_blinks_are_flagged(function, share):
     ):
         table = function(epochs, components=P3).metadata
     assert np.mean((table["X_quality"] == "artifact") == blinks) > 0.95
-    assert judge(table, latency)[1] > 0.85
+    error, held = judge(table, latency)
+    assert error < 0.85 * latency.std()
+    assert held > 0.85
 
 
+@pytest.mark.parametrize("function", FAMILIES)
 def test_muscle_spikes_elsewhere_cost_no_trials(function):
     epochs, latency, rng = with_p3()
     spikes = rng.random((120, len(epochs.times))) < 0.08 * (np.arange(120) < 35)[:, None]
     plant(epochs, "T7", 70.0 * spikes, 0.01)
     table = function(epochs, components=P3).metadata
     assert np.mean(table["X_quality"] == "artifact") < 0.05
-    assert judge(table, latency)[1] > 0.85
+    error, held = judge(table, latency)
+    assert error < 0.85 * latency.std()
+    assert held > 0.85
 
 
 INTERFERENCE = {
@@ -137,17 +146,22 @@ INTERFERENCE = {
 }
 
 
-@pytest.mark.parametrize("share", [0.85, 1])
+@pytest.fixture(scope="module")
+def undisturbed_error():
+    epochs, latency, _ = with_p3()
+    return judge(mst.dvca(epochs, components=P3).metadata, latency)[0]
+
+
+@pytest.mark.parametrize("share", [slow(0.85), 1])
 @pytest.mark.parametrize("kind", INTERFERENCE)
-def test_locked_interference_is_not_the_component(kind, share):
+def test_locked_interference_is_not_the_component(kind, share, undisturbed_error):
     epochs, latency, rng = with_p3()
-    plain = judge(mst.dvca(epochs, components=P3).metadata, latency)[0]
     name, wave, radius = INTERFERENCE[kind](epochs.times)
     plant(epochs, name, (rng.random((120, 1)) < share) * wave, radius)
     with allowing() if kind == "hum" else pytest.warns(RuntimeWarning, match=f"A wave at {name}"):
         model = mst.DVCA(components=P3).fit(epochs)
     error, held = judge(model.apply(epochs).metadata, latency)
-    assert error < 1.4 * plain
+    assert error < 1.4 * undisturbed_error
     assert held > 0.85
     assert np.corrcoef(model.coupling_[:, 0], patch(epochs, "Pz"))[0, 1] > 0.8
 
@@ -174,6 +188,7 @@ def test_a_large_response_in_few_trials(function, share):
     assert_close(table["MEP_amplitude"][there], waves.max(axis=1)[there], 0.06)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("level", [2e-5, 2e-4])
 def test_real_muscle_responses(function, level):
     data = 1e-6 * io.loadmat(recording("mep_ID01.mat"))["meps"].T[:, None]
@@ -191,6 +206,7 @@ def test_real_muscle_responses(function, level):
     assert abs(error.mean()) < 0.5 * table["X_amplitude_sd"].mean()
 
 
+@pytest.mark.slowtest
 def test_drifting_noise_does_not_hide_the_slow_wave_under_a_peak():
     times, kept = np.arange(-25, 100) / 125, []
     wave = 6 * bump(times, 0.38, 0.05) + 5 * bump(times, 0.5, 0.18)
@@ -212,6 +228,7 @@ def real(request):
     return eeglab(), mst.Component("X", tmin, tmax, polarity=polarity, ch_name=name)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("function", [mst.subspace_regularization, mst.kalman_smoother])
 def test_strong_variation_does_not_hide_in_the_noise(real, function):
     scene = Warped(*real, np.random.default_rng(0))
@@ -220,6 +237,7 @@ def test_strong_variation_does_not_hide_in_the_noise(real, function):
     assert rms(table["X_amplitude"] / (20 * scene.amplitude) - 1) < 0.1
 
 
+@pytest.mark.slowtest
 def test_warped_real_waveforms(real):
     scenes = [Warped(*real, np.random.default_rng(seed)) for seed in range(3)]
     tables = [mst.dvca(x.epochs, components=real[1]).metadata for x in scenes]
@@ -274,7 +292,7 @@ def test_a_peak_with_two_names_is_whole_under_both(variant):
     assert effect == pytest.approx(means["b"] - means["a"], abs=0.3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("places", [["Pz"], ["P3", "P4"]])
 def test_peaks_at_one_time_are_neither_split_nor_swapped(places, seed):
     rng, epochs = np.random.default_rng(seed), quiet(120, seed)

@@ -1,29 +1,35 @@
 """The Kalman filter on trials as they arrive."""
 
+from copy import deepcopy
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, assert_same, decibels, samples, small
+from support import VARIANTS, assert_close, assert_same, decibels, samples, small
 
 import mne_singletrial as mst
 
 
-@pytest.fixture
-def run_in(variant):
-    epochs, truth = small(
-        60, snr=2, jitter=0, amplitude_spread=0, habituation=0.5, latency_drift=0.05
-    )
-    return (
-        lambda **options: mst.KalmanSmoother(
-            components=truth.components, variant=variant, **options
-        ).fit(epochs[:40]),
-        epochs,
-        truth,
-    )
+@pytest.fixture(scope="module")
+def scene():
+    return small(60, snr=2, jitter=0, amplitude_spread=0, habituation=0.5, latency_drift=0.05)
 
 
-def test_one_by_one_equals_all_at_once(run_in):
-    fit, epochs, truth = run_in
+@pytest.fixture(scope="module", params=VARIANTS)
+def fit(request, scene):
+    """Give a model of the first 40 trials. It is a copy, since an update changes it."""
+    epochs, truth = scene
+
+    @cache
+    def fit_once(**options):
+        model = mst.KalmanSmoother(components=truth.components, variant=request.param, **options)
+        return model.fit(epochs[:40])
+
+    return lambda **options: deepcopy(fit_once(**options))
+
+
+def test_one_by_one_equals_all_at_once(fit, epochs, truth):
     model, before = fit(), fit().apply(epochs[:40])
     each, live = [model.update(epochs[i]) for i in range(40, 60)], fit().update(epochs[40:])
     assert_close(np.concatenate([x.get_data() for x in each]), live.get_data())
@@ -44,23 +50,20 @@ def test_it_is_the_filter_of_the_whole_run():
     assert_close(model.apply(epochs).get_data()[40:], model.update(epochs[40:]).get_data())
 
 
-def test_later_trials_change_nothing(run_in):
-    fit, epochs, _ = run_in
+def test_later_trials_change_nothing(fit, epochs):
     before = fit().update(epochs[40:])
     samples(epochs)[50:] *= 0.5
     assert_same(fit().update(epochs[40:])[:10], before[:10])
 
 
-def test_trials_without_event_times(run_in):
-    fit, epochs, _ = run_in
+def test_trials_without_event_times(fit, epochs):
     new = epochs[40:50]
     new.events[:, 0] = range(10)
     assert_same(fit().update(new), fit().update(epochs[40:50]))
 
 
 @pytest.mark.parametrize("by", [None, "condition"])
-def test_the_state_survives_a_file(run_in, by, tmp_path):
-    fit, epochs, _ = run_in
+def test_the_state_survives_a_file(fit, epochs, by, tmp_path):
     (model := fit(by=by)).update(epochs[40:50])
     model.save(tmp_path / "live-mst.h5")
     assert_same(
@@ -68,8 +71,7 @@ def test_the_state_survives_a_file(run_in, by, tmp_path):
     )
 
 
-def test_apply_and_order_point_the_way(run_in):
-    fit, epochs, _ = run_in
+def test_apply_and_order_point_the_way(fit, epochs):
     with pytest.warns(RuntimeWarning, match="afresh.*use update"):
         fit().apply(epochs[45])
     with pytest.raises(ValueError, match="order=None"):

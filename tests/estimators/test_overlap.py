@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from streams import P3, PRESS, SIZES, responses, stream, without_neighbours
 from support import (
+    FAMILIES,
     allowing,
     assert_close,
     assert_same,
@@ -45,7 +46,9 @@ def amplitude_error(output):
     return output.metadata["P3_amplitude"] - 1e6 * output.metadata["size"]
 
 
-def test_every_method_gives_each_trials_own_response(function, variant, scene, epochs):
+@pytest.mark.parametrize("function", FAMILIES)
+def test_each_trial_gets_its_own_response(function, variant, scene, epochs):
+    """The neighbours are taken out before a method sees the trials."""
     options = {"components": P3, "variant": variant}
     own = responses(epochs)
     output = function(epochs, overlap=scene.events, **options)
@@ -68,6 +71,7 @@ def test_columns_and_their_errors(model, epochs):
     assert 0.7 < rms(z) < 1.3
 
 
+@pytest.mark.slowtest
 def test_errors_allow_for_the_error_of_the_mean_responses():
     """With little jitter, that error is most of the whole, and all trials share it."""
     z = []
@@ -173,6 +177,7 @@ def test_a_press_makes_no_effect_of_reaction_time():
     assert model.regress("P3", "amplitude", late)["p"].item() > 0.05
 
 
+@pytest.mark.slowtest
 def test_regress_allows_for_a_press_that_only_one_condition_has():
     z = []
     for seed in range(10):
@@ -191,8 +196,10 @@ def test_a_contrast(scene, epochs):
     assert row["p"] < 1e-4
 
 
-def test_a_lock_keeps_a_trials_own_press(scene, epochs):
+@pytest.fixture(scope="module")
+def locked(scene):
     """The press is a component here, so it is not among the events."""
+    epochs = scene.epochs()
     stimuli = scene.events[scene.events[:, 2] != PRESS]
     pressed = np.isin(
         epochs.events[:, 0] + np.round(100 * epochs.metadata["rt"]), scene.events[:, 0]
@@ -201,11 +208,22 @@ def test_a_lock_keeps_a_trials_own_press(scene, epochs):
         rt=epochs.metadata["rt"].where(pressed & (epochs.events[:, 2] == 1))
     )
     motor = mst.Component("motor", -0.07, 0.13, polarity="neg", ch_name="C3", lock="rt")
-    with allowing("did not converge"):
-        table = mst.dvca(epochs, components=[P3, motor], overlap=stimuli).metadata
+    with allowing("did not converge"):  # which has a test of its own
+        model = mst.DVCA(components=[P3, motor], overlap=stimuli).fit(epochs)
+    return model, model.apply(epochs).metadata
+
+
+def test_a_lock_keeps_a_trials_own_press(locked):
+    _, table = locked
     assert table["motor_latency"].mean() == pytest.approx(0.03, abs=0.02)
     assert table["motor_amplitude"].mean() == pytest.approx(-6, abs=2)
     assert (table["motor_amplitude_sd"].dropna() < 3).all()
+
+
+@pytest.mark.xfail(reason="its last change is ten times tol", raises=AssertionError, strict=True)
+def test_a_fit_with_a_lock_converges(locked):
+    model, _ = locked
+    assert model.converged_
 
 
 def test_update(scene, epochs):
@@ -350,6 +368,7 @@ def test_a_study_takes_true_and_warns_without_it():
         mst.Study(mst.SubspaceRegularization(components=P3)).fit(subjects)
 
 
+@pytest.mark.slowtest
 def test_what_the_tutorial_says():
     recording("eeglab_data.set")
     found = run_tutorial("plot_overlap.py")
@@ -366,10 +385,10 @@ def test_what_the_tutorial_says():
 
 
 @pytest.mark.parametrize("sfreq", [100, 64])
-def test_overlap_that_matters_gets_a_warning(function, sfreq):
+def test_overlap_that_matters_gets_a_warning(sfreq):
     epochs = stream().epochs().resample(sfreq)
     with pytest.warns(RuntimeWarning, match=f"{OVERLAPS}.*amplitude of P3.*overlap=True"):
-        function(epochs, components=P3)
+        mst.subspace_regularization(epochs, components=P3)
 
 
 def test_overlap_at_a_fixed_pace_gets_a_warning():
@@ -377,6 +396,7 @@ def test_overlap_at_a_fixed_pace_gets_a_warning():
         mst.subspace_regularization(stream(intervals=(0.4, 0.4)).epochs(), components=P3)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("intervals", [(0.8, 1.0), (0.85, 0.85), (1.2, 1.5)])
 def test_overlap_that_does_not_matter_gets_none(intervals, recwarn):
     for seed in range(3):

@@ -7,13 +7,17 @@ from threading import Event
 
 import mne
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from mne.utils import ProgressBar, logger, use_log_level
-from support import assert_same, small
+from support import FAMILIES, FUNCTIONS, assert_same, small
 
 import mne_singletrial as mst
 
 
-@pytest.mark.parametrize("by", [None, "event_id"])
+@pytest.mark.parametrize(
+    ("function", "by"),
+    [*((function, None) for function in FUNCTIONS), (mst.subspace_regularization, "event_id")],
+)
 def test_jobs(function, by):
     epochs, _ = small(20, montage="biosemi64")
     with (
@@ -30,6 +34,7 @@ def test_warnings_reach_the_caller_from_workers(epochs):
         mst.dvca(epochs, by="event_id", n_jobs=2, max_iter=1)
 
 
+@pytest.mark.parametrize("function", FAMILIES)
 def test_progress_follows_verbose(function, epochs, capsys, monkeypatch):
     construct = ProgressBar.__init__
 
@@ -49,9 +54,15 @@ def test_groups_too_large_for_joblib_to_copy():
     assert_same(mst.dvca(epochs, n_jobs=2, **options), mst.dvca(epochs, **options), 1e-6)
 
 
+@pytest.mark.slowtest
 def test_workers_follow_the_log_level(epochs, capfd):
+    # Workers from an earlier test would write to that test's output.
+    get_reusable_executor().shutdown()
     mst.dvca(epochs, by="event_id", n_jobs=2, verbose="error")
     assert "Fitting" not in capfd.readouterr().out
+    mst.dvca(epochs, by="event_id", n_jobs=2, verbose="info")
+    get_reusable_executor().shutdown()  # which flushes their output
+    assert "Fitting 20 of 20 trials" in capfd.readouterr().out
 
 
 def test_warnings_point_at_the_users_line(epochs):

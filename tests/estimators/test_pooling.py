@@ -35,6 +35,7 @@ def holds(effects, true):
     return effects["ci_low"].iloc[0] < true < effects["ci_high"].iloc[0]
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize(
     ("planted", "size", "latency"),
     [
@@ -51,6 +52,7 @@ def test_pooling_neither_hides_nor_invents_a_group_difference(planted, size, lat
         assert (effects["p"].item() < 0.05) == bool(true)
 
 
+@pytest.mark.slowtest
 def test_pooling_adds_evidence_in_the_channels_unit():
     epochs, evidence = subjects(size=(-7, -7)), {}
     for pool in True, False:
@@ -66,6 +68,7 @@ def test_pooling_adds_evidence_in_the_channels_unit():
         study.regress("N2", "latency", "event_id")
 
 
+@pytest.mark.slowtest
 def test_nothing_is_found_in_noise():
     study = fit(subjects(size=(0, 0)))
     p = [x.regress("N2", "amplitude", "event_id")["p"].item() for x in study.models_.values()]
@@ -80,6 +83,7 @@ def test_two_trials_of_a_condition_are_enough():
     assert study.regress("N2", "amplitude", "event_id").attrs["n_subjects"] == 4
 
 
+@pytest.mark.slowtest
 def test_the_n400_of_real_subjects_comes_out_whole():
     recording("erp_core/cohort/erpcore_N400_test.csv")
     loaded = mst.datasets.load_erp_core_study("N400")

@@ -11,7 +11,6 @@ import mne_singletrial as mst
 every_method = pytest.mark.parametrize(
     ("method", "kind"), [(f, v) for f in FUNCTIONS for v in VARIANTS]
 )
-tolerant = ("did not converge",)
 
 
 @st.composite
@@ -30,11 +29,11 @@ def cases(draw, snr):
 
 def estimate(method, kind, data, sfreq, tmin, polarity="pos", ch_name="0"):
     component = mst.Component("X", 0.1, 0.3, polarity=polarity, ch_name=ch_name)
-    with allowing(*tolerant):
-        out = method(from_array(data, sfreq, tmin), components=[component], variant=kind)
+    out = method(from_array(data, sfreq, tmin), components=[component], variant=kind)
     return out.get_data(), out.metadata.select_dtypes(float).to_numpy().T
 
 
+@pytest.mark.slowtest
 @every_method
 @settings(max_examples=12)
 @given(
@@ -48,13 +47,15 @@ def test_always_finite(method, kind, case, oddity):
         data[:] = data[0]
     elif oddity == "steps":
         data = np.round(data / data[..., :5].std())
-    trials, values = estimate(method, kind, data, sfreq, tmin)
+    with allowing("did not converge"):  # some of these have no response to converge to
+        trials, values = estimate(method, kind, data, sfreq, tmin)
     assert np.isfinite(trials).all()
     assert np.isfinite(values).all()
     assert (abs(values[0] - 0.2) <= 0.1 + 0.51 / sfreq).all()
     assert abs(trials).max() < 20 * abs(data).max()
 
 
+@pytest.mark.slowtest
 @every_method
 @settings(max_examples=5)
 @given(cases(st.just(6)))

@@ -4,7 +4,17 @@ import mne
 import numpy as np
 import pytest
 from scipy import stats
-from support import allowing, assert_close, assert_same, correlation, recording, reread, rms
+from support import (
+    FUNCTIONS,
+    allowing,
+    assert_close,
+    assert_same,
+    correlation,
+    recording,
+    reread,
+    rms,
+    slow,
+)
 
 import mne_singletrial as mst
 
@@ -40,6 +50,7 @@ def test_p3_latency_follows_reaction_time(targets):
     assert model.regress("P3", "latency", ["rt"])["p"]["rt"] < 0.05
 
 
+@pytest.mark.parametrize("function", [x if x is mst.dvca else slow(x) for x in FUNCTIONS])
 def test_meg(function, auditory, tmp_path):
     out = function(auditory)
     ok = out["P90_quality == 'ok'"]
@@ -53,6 +64,7 @@ def test_meg(function, auditory, tmp_path):
         assert_close(saved.get_data(kind), out.get_data(kind))
 
 
+@pytest.mark.slowtest
 def test_muse_needs_no_cleaning(function, muse):
     component = mst.Component("N", 0.25, 0.5, polarity="neg", ch_name="TP10")
     with allowing("neighbouring events overlap"):
@@ -68,7 +80,7 @@ def test_muse_needs_no_cleaning(function, muse):
 
 
 @pytest.mark.parametrize("suffix", ["set", "vhdr", "edf"])
-def test_other_programs_files(function, epochs, truth, suffix, tmp_path):
+def test_other_programs_files(epochs, truth, suffix, tmp_path):
     raw = mne.io.RawArray(
         np.hstack(epochs.get_data())[:, :5000], mne.create_info(epochs.ch_names, 125, "eeg")
     )
@@ -78,16 +90,23 @@ def test_other_programs_files(function, epochs, truth, suffix, tmp_path):
     raw = mne.io.read_raw(tmp_path / f"raw.{suffix}", preload=suffix == "set")
     read = mne.Epochs(raw, mne.events_from_annotations(raw)[0], tmin=-0.2, tmax=0.8)
     out, reference = (
-        function(x, components=truth.components).metadata for x in (read, epochs[:39])
+        mst.subspace_regularization(x, components=truth.components).metadata
+        for x in (read, epochs[:39])
     )
     assert rms(out["P3_latency"] - reference["P3_latency"]) < 1e-3
     assert_close(out["N1_amplitude"], reference["N1_amplitude"], 0.01)
 
 
-@pytest.mark.parametrize("source", ["other subjects", "a localiser"])
-def test_a_noisy_template_keeps_the_size_of_an_effect(source):
+@pytest.fixture(scope="module")
+def oddballs():
     recording("erp_core/P3_data/30_reref_epo.fif")
-    subjects = {key: x.filter(None, 30) for key, x in mst.datasets.load_erp_core().items()}
+    return {key: x.filter(None, 30) for key, x in mst.datasets.load_erp_core().items()}
+
+
+@pytest.mark.slowtest
+@pytest.mark.parametrize("source", ["other subjects", "a localiser"])
+def test_a_noisy_template_keeps_the_size_of_an_effect(source, oddballs):
+    subjects = dict(oddballs)
     epochs, others = subjects.pop(30), list(subjects.values())
     if source == "a localiser":
         epochs, others = epochs[48:], [epochs[:48]]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import ESTIMATORS, P3, assert_close, assert_same, cluster, cohort, rms, small
+from support import P3, assert_close, assert_same, cluster, cohort, rms, small
 
 import mne_singletrial as mst
 
@@ -22,8 +22,9 @@ def study():
     return mst.Study(mst.DVCA(components=P3)).fit(subjects)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", [mst.DVCA, mst.KalmanSmoother])
 def test_each_subject_is_fitted_as_alone(estimator, tmp_path):
+    """A study treats all methods alike. The Kalman smoother has the most state to mix up."""
     subjects = cohort(3)
     subjects["s1"].resample(200).drop(range(5)).drop_channels("O1").info["bads"] = ["Fp1"]
     subjects["s2"].save(path := tmp_path / "s2-epo.fif", fmt="double")
@@ -60,8 +61,9 @@ def test_components_are_chosen_once():
 def test_failures_are_named(tmp_path):
     subjects = cohort(3)
     subjects |= {"few": subjects["s0"][:3], "gone": tmp_path / "gone-epo.fif"}
-    with pytest.warns(
-        RuntimeWarning, match="Subject '(few' failed.*Too few|gone' failed.*gone-epo)"
+    with (
+        pytest.warns(RuntimeWarning, match="Subject 'few' failed.*Too few"),
+        pytest.warns(RuntimeWarning, match="Subject 'gone' failed.*gone-epo"),
     ):
         fitted = mst.Study(mst.DVCA()).fit(subjects)
     assert (list(fitted.models_), set(fitted.failures_)) == (["s0", "s1", "s2"], {"few", "gone"})
@@ -69,10 +71,16 @@ def test_failures_are_named(tmp_path):
         mst.Study(mst.DVCA()).fit({"few": subjects["few"]})
 
 
-def test_jobs_and_dask():
+def test_jobs():
     subjects, estimator = cohort(3, 20), mst.DVCA(components=P3)
     expected = mst.Study(estimator).fit(subjects).metadata
     pd.testing.assert_frame_equal(mst.Study(estimator, n_jobs=2).fit(subjects).metadata, expected)
+
+
+@pytest.mark.slowtest
+def test_dask():
+    subjects, estimator = cohort(3, 20), mst.DVCA(components=P3)
+    expected = mst.Study(estimator).fit(subjects).metadata
     with cluster() as client, joblib.parallel_config("dask"):
         fitted = mst.Study(estimator).fit(subjects)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0

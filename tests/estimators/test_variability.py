@@ -38,6 +38,7 @@ def test_two_steady_peaks_that_vie_support_no_latencies(estimator):
     assert "rival peaks" in model.summary()["verdict"]["P3"]
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("estimator", [mst.DVCA, mst.SubspaceRegularization])
 @pytest.mark.parametrize("h_freq", [None, 20, 30])
 def test_hardly_a_p3_supports_no_latencies(estimator, h_freq):
@@ -71,6 +72,7 @@ def test_gmm_finds_early_and_late_kinds():
     assert correlation(model.memberships(epochs)[:, channel, 1], late) > 0.95
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("estimator", [mst.SubspaceRegularization, mst.GMMNoise, mst.DVCA])
 def test_the_unshrunk_amplitude_has_the_whole_effect_and_no_other(estimator):
     """A broad wave with another map lifts one condition; another condition is only later."""

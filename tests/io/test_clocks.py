@@ -59,12 +59,12 @@ def test_a_template_in_another_reference(epochs):
 
 
 @pytest.mark.parametrize("freq", [50, 60])
-def test_locked_mains_changes_nothing(epochs, function, freq):
-    expected = function(epochs, components=P3)
+def test_locked_mains_changes_nothing(epochs, freq):
+    expected = mst.subspace_regularization(epochs, components=P3)
     samples(epochs)[:] += np.outer(
         np.linspace(0.5, 1.5, 16), 1e-4 * np.sin(2 * np.pi * freq * epochs.times)
     )
-    assert_same(function(epochs, components=P3), expected, 0.06)
+    assert_same(mst.subspace_regularization(epochs, components=P3), expected, 0.06)
 
 
 def test_channels_that_are_no_data_name_their_picks(epochs):

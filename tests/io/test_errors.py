@@ -29,37 +29,37 @@ from mne_singletrial import Component
         ({"refine_noise": "yes"}, "refine_noise"),
     ],
 )
-def test_bad_options(run, epochs, options, message):
+def test_bad_options(run_one, epochs, options, message):
     with pytest.raises(ValueError, match=message):
-        run(epochs, **options)
+        run_one(epochs, **options)
 
 
-def test_bad_objects(run, epochs, truth):
+def test_bad_objects(run_one, epochs, truth):
     with pytest.raises(TypeError, match="pass the Epochs"):
-        run(epochs.average())
+        run_one(epochs.average())
     with pytest.raises(TypeError, match=r"mne\.Epochs\(raw, events\)"):
-        run(mne.io.RawArray(epochs.get_data()[0], epochs.info))
+        run_one(mne.io.RawArray(epochs.get_data()[0], epochs.info))
     with pytest.raises(TypeError, match="by name"):
-        run(epochs, truth.components)
+        run_one(epochs, truth.components)
     with pytest.raises(TypeError, match="components must be like"):
-        run(epochs, components=[("P3", 0.3, 0.6)])
+        run_one(epochs, components=[("P3", 0.3, 0.6)])
     with pytest.raises(TypeError, match="nonsense"):
-        run(epochs, nonsense=1)
+        run_one(epochs, nonsense=1)
 
 
-def test_unusable_epochs(run, epochs, truth):
+def test_unusable_epochs(run_one, epochs, truth):
     with pytest.raises(ValueError, match="Too few trials to fit: 4 of 4"):
-        run(epochs[:4])
+        run_one(epochs[:4])
     with pytest.raises(ValueError, match="no trials"):
-        run(epochs.copy().drop(range(40)))
+        run_one(epochs.copy().drop(range(40)))
     with pytest.raises(ValueError, match="complex"):
-        run(epochs.copy().apply_hilbert())
+        run_one(epochs.copy().apply_hilbert())
     epochs.info["bads"] = [truth.components[0].ch_name]
     with pytest.raises(ValueError, match="marked bad"):
-        run(epochs)
+        run_one(epochs)
     samples(epochs)[:] = 0
     with pytest.raises(ValueError, match="flat or NaN"):
-        run(epochs, components=None)
+        run_one(epochs, components=None)
 
 
 @pytest.mark.parametrize(
@@ -103,13 +103,13 @@ def test_options_that_do_not_apply(epochs, estimator, options, message):
         estimator(**options).fit(epochs)
 
 
-def test_too_many_values_are_refused_before_loading(function):
+def test_too_many_values_are_refused_before_loading():
     raw = mne.io.RawArray(np.zeros((64, 60_000)), mne.create_info(64, 1000.0, "eeg"))
     onsets = np.arange(1000, 50_000)
     lazy = mne.Epochs(raw, np.c_[onsets, 0 * onsets, 1 + 0 * onsets], tmin=-0.2, tmax=0.8)
     tracemalloc.start()
     with pytest.raises(ValueError, match=r"size limit.*Crop or decimate"):
-        function(lazy)
+        mst.subspace_regularization(lazy)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
@@ -131,3 +131,11 @@ def test_no_clear_peak(function):
         out = function(epochs)
     assert caught[0].filename == __file__
     assert list(out.metadata) == ["condition"]
+
+
+def test_every_method_checks_the_shared_options(run, epochs):
+    """Each adds checks of its own, which must not take the place of these."""
+    with pytest.raises(ValueError, match="h_freq must be a number above 0"):
+        run(epochs, h_freq=-1)
+    with pytest.raises(TypeError, match="nonsense"):
+        run(epochs, nonsense=1)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from planted_trials import bump, plant, quiet
-from support import assert_close, assert_same, from_array, reread, rms, samples, small
+from support import FAMILIES, assert_close, assert_same, from_array, reread, rms, samples, small
 
 import mne_singletrial as mst
 
@@ -32,13 +32,13 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("cause", CHANGES)
-def test_apply_names_the_difference(make, epochs, cause):
-    model, changed = make().fit(epochs[:25]), CHANGES[cause](epochs.copy())
+def test_apply_names_the_difference(make_one, epochs, cause):
+    model, changed = make_one().fit(epochs[:25]), CHANGES[cause](epochs.copy())
     with pytest.raises(ValueError, match=cause):
         model.apply(changed[25:])
     if "bad" not in cause:
         with pytest.raises(ValueError, match=cause):
-            make().fit(changed[:25]).apply(epochs[25:])
+            make_one().fit(changed[:25]).apply(epochs[25:])
 
 
 def test_one_reference_made_in_two_ways(epochs, truth):
@@ -50,13 +50,15 @@ def test_one_reference_made_in_two_ways(epochs, truth):
         model.apply(small(1, rng=1)[0])
 
 
+@pytest.mark.parametrize("function", FAMILIES)
 @pytest.mark.parametrize("factor", [0.1, 10])
 def test_a_noise_cov_that_does_not_fit_is_set_aside(function, epochs, truth, factor):
     other = small(200, snr=0, rng=1)[0].apply_function(lambda x: factor * x)
+    expected = function(epochs, components=truth.components)
     for noise_cov in mst.compute_noise_cov(other), mne.compute_covariance(other, tmax=0):
         with pytest.warns(RuntimeWarning, match="does not fit these Epochs.*set aside"):
             out = function(epochs, noise_cov, components=truth.components)
-        assert_same(out, function(epochs, components=truth.components))
+        assert_same(out, expected)
 
 
 @pytest.mark.parametrize("variant", ["adaptive", "published"])
@@ -71,6 +73,7 @@ def test_a_fitted_trial_is_known_again(variant, epochs, truth, tmp_path):
     assert_same(again, out[::-1], 1e-4)
 
 
+@pytest.mark.slowtest
 def test_groups_keep_the_allowance_for_the_search():
     """Groups get the channel that the search found, but must pass that search's stricter test."""
     searched = mst.Component("X", 0.25, 0.5)
@@ -89,11 +92,13 @@ def test_groups_keep_the_allowance_for_the_search():
     assert lost.min() == 0 < lost.max()
 
 
-def test_the_output_gives_its_band(run, epochs):
-    out = run(fast := epochs.resample(500))
+def test_the_output_gives_its_band(run_one, variant, epochs):
+    fast = epochs.resample(500)
+    out = run_one(fast, variant=variant)
     band = json.loads(out.info["description"])["band"]
     assert out.info["lowpass"] == min(band, fast.info["lowpass"])
-    assert run(fast, picks=["Pz", "F3"]).info["lowpass"] == fast.info["lowpass"]
+    partly = run_one(fast, variant=variant, picks=["Pz", "F3"])
+    assert partly.info["lowpass"] == fast.info["lowpass"]
 
 
 @pytest.mark.parametrize(("size", "unit"), [(1, "AU"), (1e-11, "pAU")])
@@ -167,6 +172,7 @@ def test_picks_take_absent_types(epochs):
         mst.compute_noise_cov(epochs, picks="mag")
 
 
+@pytest.mark.slowtest
 def test_a_long_epoch_is_as_accurate(function):
     epochs, truth = small(60, snr=2, tmin=-2, tmax=4, latency_drift=0.03)
     long, short = (

@@ -35,8 +35,8 @@ def test_inputs_never_change(run, epochs):
     assert pickle.dumps(noise_cov) == saved_cov
 
 
-def test_output_works_with_mne(run, epochs, tmp_path):
-    out = run(epochs)
+def test_output_works_with_mne(run_one, epochs, tmp_path):
+    out = run_one(epochs)
     saved = reread(out, tmp_path)
     assert_same(saved, out)
     assert list(saved.metadata["P3_quality"]) == list(out.metadata["P3_quality"])
@@ -51,7 +51,7 @@ def test_output_works_with_mne(run, epochs, tmp_path):
     plt.close(out.plot_image("Pz", show=False)[0])
 
 
-def test_inverse_and_report(function):
+def test_inverse_and_report():
     epochs, truth = small(12)
     epochs.set_eeg_reference(projection=True)
     sphere = mne.make_sphere_model((0, 0, 0.04), 0.095)
@@ -61,9 +61,11 @@ def test_inverse_and_report(function):
     inverse = mne.minimum_norm.make_inverse_operator(
         epochs.info, forward, mne.make_ad_hoc_cov(epochs.info)
     )
-    out = function(epochs, components=truth.components)
+    out = mst.subspace_regularization(epochs, components=truth.components)
     sources = mne.minimum_norm.apply_inverse_epochs(out, inverse, 1 / 9)
-    assert np.isfinite([source.data for source in sources]).all()
+    true = truth.signal.set_eeg_reference(projection=True)
+    true_sources = mne.minimum_norm.apply_inverse_epochs(true, inverse, 1 / 9)
+    assert correlation([x.data for x in sources], [x.data for x in true_sources]) > 0.8
     report = mne.Report()
     report.add_epochs(out.pick(["Cz", "Pz"]), "Estimates", psd=False, projs=False)
     assert "P3_latency" in "".join(report.html)
@@ -84,16 +86,21 @@ def test_settings_survive_saving(run, epochs, variant, tmp_path):
     ]
 
 
-def test_function_is_fit_then_apply(make, epochs, truth):
+def test_function_is_fit_then_apply(make, epochs):
     function = FUNCTIONS[ESTIMATORS.index(make.func)]
-    for by in None, "event_id":
-        model = pickle.loads(pickle.dumps(make(by=by).fit(epochs)))
-        assert_same(model.apply(epochs), function(epochs, by=by, **make.keywords), 1e-9)
-    assert_same(
-        function(epochs, mst.compute_noise_cov(epochs), **make.keywords),
-        function(epochs, **make.keywords),
-        1e-9,
-    )
+    model = pickle.loads(pickle.dumps(make().fit(epochs)))
+    # The trials' own baselines are the default noise_cov.
+    out = function(epochs, mst.compute_noise_cov(epochs), **make.keywords)
+    assert_same(model.apply(epochs), out, 1e-9)
+
+
+@pytest.mark.parametrize("estimator", [mst.SubspaceRegularization, mst.KalmanSmoother])
+def test_function_is_fit_then_apply_in_groups(estimator, epochs, truth):
+    """Only the Kalman smoother has its own way to run a group."""
+    function = FUNCTIONS[ESTIMATORS.index(estimator)]
+    options = {"components": truth.components, "by": "event_id"}
+    model = pickle.loads(pickle.dumps(estimator(**options).fit(epochs)))
+    assert_same(model.apply(epochs), function(epochs, **options), 1e-9)
 
 
 def test_apply_to_new_trials(make):
@@ -108,10 +115,10 @@ def test_apply_to_new_trials(make):
     assert_close(model.residuals(others).get_data() + out.get_data(), others.get_data())
 
 
-def test_apply_says_what_differs(make, epochs):
+def test_apply_says_what_differs(make_one, epochs):
     with pytest.raises(RuntimeError, match="not fitted"):
-        make().apply(epochs)
-    model = make().fit(epochs)
+        make_one().apply(epochs)
+    model = make_one().fit(epochs)
     with pytest.raises(ValueError, match=r"lack channels.*Fp1"):
         model.apply(epochs.copy().drop_channels("Fp1"))
     with pytest.raises(ValueError, match=r"from -0.096 s.*from -0.2 s"):
@@ -120,17 +127,17 @@ def test_apply_says_what_differs(make, epochs):
         model.apply(epochs.copy().resample(100))
 
 
-def test_failed_fit_keeps_the_earlier_one(make, epochs):
-    model = make().fit(epochs)
+def test_failed_fit_keeps_the_earlier_one(make_one, epochs):
+    model = make_one().fit(epochs)
     before = model.apply(epochs)
     with pytest.raises(ValueError, match="Too few trials"):
         model.fit(epochs[:3])
     assert_same(model.apply(epochs), before, 1e-12)
 
 
-def test_representations(make, epochs):
+def test_representations(make_one, epochs):
     epochs.metadata = epochs.metadata.rename(columns={"condition": "<b>"}).replace("a", "<i>")
-    model = make(by="<b>")
+    model = make_one(by="<b>")
     assert "not fitted" in repr(model)
     assert not hasattr(model, "components_")
     assert "40 trials in 2 groups by <b>, 16 channels, N1, P3" in repr(model.fit(epochs))

@@ -14,6 +14,7 @@ from support import (
     reread,
     rms,
     samples,
+    slow,
 )
 
 import mne_singletrial as mst
@@ -97,7 +98,7 @@ def on_another_clock(scene, change):
     return epochs
 
 
-@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("saved", [False, slow(True)])
 @pytest.mark.parametrize("change", ["decim", "decimate", "resample", "upsample", "rebuild"])
 def test_events_on_another_clock(change, saved, tmp_path):
     scene = quiet(sfreq=300.0, presses=8e-6)
@@ -112,7 +113,7 @@ def test_events_on_another_clock(change, saved, tmp_path):
     assert epochs.annotations is None or not len(epochs.annotations)
 
 
-@pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.parametrize("saved", [False, slow(True)])
 @pytest.mark.parametrize("change", ["decim", "decimate", "resample", "upsample"])
 def test_the_clock_of_trials_that_share_no_samples(change, saved, tmp_path):
     """Only the rate that the Epochs remember can place these events."""

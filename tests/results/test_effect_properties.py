@@ -13,13 +13,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import signal
-from support import ESTIMATORS
+from support import ESTIMATORS, slow
 
 import mne_singletrial as mst
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(Pooling|rival peaks|did not converge|not told apart from noise):RuntimeWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*Pooling:RuntimeWarning")
 
 SFREQ = 100
 TIMES = np.arange(-20, 91) / SFREQ
@@ -167,7 +165,7 @@ STUDIES = [
 ]
 
 
-@pytest.mark.parametrize("case", SINGLE + STUDIES, ids=str)
+@pytest.mark.parametrize("case", [*SINGLE, *map(slow, STUDIES)], ids=str)
 def test_with_little_noise_an_effect_is_that_on_the_plain_measures(case):
     case = replace(case, noise=0.02)
     fitted = fit(case)
@@ -181,7 +179,7 @@ def test_with_little_noise_an_effect_is_that_on_the_plain_measures(case):
             assert found["se"]["x"] == pytest.approx(plain.bse["x"], rel=0.25), key
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("layout", ["single", slow("groups"), slow("sessions")])
 @pytest.mark.parametrize(("amplitude", "latency"), MEASURES)
 def test_with_little_noise_a_contrast_is_the_difference_wave(amplitude, latency, layout):
     case = Case(mst.DVCA, amplitude, latency, "contrast", layout, noise=0.02)
@@ -196,6 +194,7 @@ def test_with_little_noise_a_contrast_is_the_difference_wave(amplitude, latency,
     assert found["estimate"].iloc[0] == pytest.approx(np.mean(sizes), rel=0.05)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("case", [*SINGLE[::2], STUDIES[0], STUDIES[-1]], ids=str)
 def test_an_effect_changes_only_as_it_must(case):
     fitted = fit(case)
@@ -215,6 +214,7 @@ def test_an_effect_changes_only_as_it_must(case):
             assert found["se"] == pytest.approx(expected["se"], rel=0.1), (change, key)
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize(
     "case", [*STUDIES, *cases([mst.DVCA], ["contrast"], ["sessions"])], ids=str
 )
@@ -222,4 +222,5 @@ def test_noise_in_one_group_makes_no_effect(case):
     case = replace(case, more_noise=4)
     fitted = fit(case)
     for key in "latency", "amplitude":
-        assert effects(case, fitted, key).loc[["second", "x:second"], "p"].min() > 0.005, key
+        p = effects(case, fitted, key).loc[["second", "x:second"], "p"]
+        assert (p > 0.005).all(), key

@@ -84,6 +84,7 @@ def test_a_contrast_keeps_its_sign_against_its_polarity():
     assert model.summary()["amplitude"]["MMN"] == pytest.approx(plain, rel=0.15)
 
 
+@pytest.mark.slowtest
 def test_subjects_of_either_sign_make_no_mean_contrast():
     subjects = [
         experiment(lambda t, x, size=size: size * x * bump(t, 0.175, 0.035), 60, rng)
@@ -94,6 +95,7 @@ def test_subjects_of_either_sign_make_no_mean_contrast():
     assert abs(means.mean() / stats.sem(means)) < 0.7
 
 
+@pytest.mark.slowtest
 def test_a_contrast_between_sessions_has_its_full_size():
     recordings, plain = [], []
     for index in range(8):
@@ -140,6 +142,7 @@ def test_new_trials_that_lack_the_fitted_baseline_are_named():
         model.apply(epochs)
 
 
+@pytest.mark.slowtest
 def test_noise_makes_no_group_effect_on_a_skewed_peak():
     def waves(times, x):
         return 40 * bump(times, 0.36, np.where(times < 0.36, 0.03, 0.12))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from planted_trials import bump, plant, quiet
-from support import P3, allowing, assert_close, correlation, from_array, reread
+from support import P3, allowing, assert_close, assert_follows, from_array, reread
 
 import mne_singletrial as mst
 
@@ -45,7 +45,12 @@ def test_every_method_gives_every_measure(function, variant, amplitude, latency,
     for key in "P3_latency", "P3_amplitude":
         assert np.mean(abs(table[key] - truth[key]) < 1.96 * table[f"{key}_sd"]) > 0.8
     if variant == "adaptive":
-        assert correlation(table["P3_latency"], truth["P3_latency"]) > 0.7
+        assert table["P3_latency"].notna().all()
+    if (function, variant) != (mst.kalman_smoother, "published"):  # which follows only a drift
+        defined = table["P3_latency"].notna()
+        min_correlation = 0.7 if variant == "adaptive" else 0.3
+        for key in "P3_latency", "P3_amplitude":
+            assert_follows(table[key][defined], truth[key][defined], min_correlation)
     assert table["P3_amplitude_unshrunk"].mean() == pytest.approx(
         truth["P3_amplitude"].mean(), rel=0.1
     )

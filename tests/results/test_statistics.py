@@ -9,6 +9,7 @@ from support import ESTIMATORS, allowing, correlation, rms, samples, small
 import mne_singletrial as mst
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("measure", ["latency", "amplitude"])
 def test_intervals_are_calibrated(function, variant, measure):
     drift = {"jitter": 0, "amplitude_spread": 0, "habituation": 0.5, "latency_drift": 0.04}
@@ -16,8 +17,7 @@ def test_intervals_are_calibrated(function, variant, measure):
     names, errors, sds = ["N1", "P2", "P3"], [], []
     for seed in range(5):
         epochs, truth = small(100, snr=2.5, rng=seed, names=names, **options)
-        with allowing("did not converge"):
-            table = function(epochs, components=truth.components, variant=variant).metadata
+        table = function(epochs, components=truth.components, variant=variant).metadata
         errors += [table[f"{name}_{measure}"] - truth.table[f"{name}_{measure}"] for name in names]
         sds += [table[f"{name}_{measure}_sd"] for name in names]
     held = np.mean(np.abs(errors) < 1.96 * np.array(sds))
@@ -26,6 +26,7 @@ def test_intervals_are_calibrated(function, variant, measure):
     assert 0.65 < rms(sds) / rms(errors) < (1.7 if function is mst.kalman_smoother else 1.5)
 
 
+@pytest.mark.slowtest
 def test_low_passed_data_is_not_overconfident(function):
     errors, sds = [], []
     drift = {"latency_drift": 0.04} if function is mst.kalman_smoother else {}
@@ -39,6 +40,7 @@ def test_low_passed_data_is_not_overconfident(function):
     assert 0.65 < rms(sds) / rms(errors) < 1.5
 
 
+@pytest.mark.slowtest
 def test_few_trials_on_many_channels_are_not_overconfident():
     scores = []
     for seed in range(6):
@@ -48,6 +50,7 @@ def test_few_trials_on_many_channels_are_not_overconfident():
     assert np.mean(np.abs(scores) < 1.96) > 0.88
 
 
+@pytest.mark.slowtest
 def test_errors_include_that_of_the_mean(function):
     """With identical trials the error is all the mean's, and falls with their number."""
     sds = []
@@ -72,6 +75,7 @@ def test_summary_removes_measurement_error():
     assert "latency_spread" in repr(model.summary()[["latency_spread"]])
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(("snr", "words"), [(0, "no response"), (0.6, "too weak")])
 def test_summary_says_when_latencies_mean_nothing(estimator, snr, words):
@@ -81,6 +85,7 @@ def test_summary_says_when_latencies_mean_nothing(estimator, snr, words):
     assert "cannot support single-trial latencies" in verdict
 
 
+@pytest.mark.slowtest
 @pytest.mark.parametrize(("measure", "size"), [("latency", 0.03), ("amplitude", 0.4)])
 def test_effects_are_unbiased_and_tests_hold_their_level(measure, size):
     true, found, shrunk, null = [], [], [], []
