@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from support import FORMULAS_WITH_CODE, assert_close
 
-from mne_singletrial._files.records import restore, save
+from mne_singletrial._estimators.storage.plans import design_record, read_design
+from mne_singletrial._files.records import read_record, write_record
 from mne_singletrial._io.design import Design
 
 ALL = np.ones(60, bool)
@@ -47,8 +48,8 @@ def test_columns_are_orthonormal_and_hold_on_new_rows(table, formula, tmp_path):
     fitted = np.c_[np.ones(60), matrix][design.used]
     assert_close(fitted.T @ fitted / 56, np.eye(fitted.shape[1]))
 
-    save(design, "model", tmp_path / "design-mst.h5", False)
-    design = restore("model", tmp_path / "design-mst.h5")
+    write_record(design_record(design), "model", tmp_path / "design-mst.h5", False)
+    design = read_record("model", tmp_path / "design-mst.h5", read_design)
     assert_close(design.matrix(table.iloc[[7]]), matrix[[7]])
     assert np.isnan(design.matrix(table.iloc[[5]])).all()
     assert_close(design.row(table.iloc[7][list(design.table)].to_dict()), matrix[7])

@@ -19,7 +19,7 @@ def test_the_options_make_the_same_estimator(method):
 
 def test_a_change_forgets_the_fit_unless_it_is_refused():
     epochs, truth = small(20)
-    model = mst.SubspaceRegularization(components=truth.components, picks="Pz").fit(epochs)
+    model = mst.SubspaceRegularization(components=truth.components[-1], picks="Pz").fit(epochs)
     with pytest.raises(ValueError, match="Did you mean 'design'"):
         model.set_params(desing="condition")
     with pytest.raises(ValueError, match="alpha does not apply"):
