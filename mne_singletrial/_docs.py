@@ -114,13 +114,16 @@ docdict["options_dvca"] = """
 max_iter : int
     The largest number of iterations.
 tol : float | None
-    When to stop. The adaptive variant stops when latencies change by less than this share
-    of the peak's width, and amplitudes by less than this share of themselves; None is
-    0.002. The published one stops when its squared error falls by less than this share;
-    None is 1e-4.
+    When to stop. The adaptive variant stops when the sum of the sources changes by less than
+    this share in the median trial; None is 0.005. The published one stops when its squared
+    error falls by less than this share; None is 1e-4.
 amplitude_limits : tuple of float | None
     Published only: the lowest and the highest amplitude of a trial, relative to their mean,
     as in ``(0, 3)``. None sets no limits.
+separate : bool | None
+    Adaptive only: whether the other named components are taken away before one is measured. None
+    is False, so that a column describes the returned trial. Components that follow another event
+    (``lock``) are always taken away.
 """
 docdict["options_gmm"] = """
 n_gaussians : int | None

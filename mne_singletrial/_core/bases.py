@@ -76,6 +76,20 @@ def rebase(data: Array, baseline: Array) -> Array:
     return data - (data @ baseline)[..., None]
 
 
+def on_recorded_level(estimates: Array, trials: Array, clean: Array, baseline: Array) -> Array:
+    """Give ``estimates`` (n_channels, n_trials, n_times) the offset of the ``trials``, in place.
+
+    The models ignore offsets. So estimates get the baseline correction or, without one, the mean
+    level that each channel has in the ``clean`` trials.
+    """
+    if baseline.any():
+        estimates -= (estimates @ baseline)[..., None]
+    elif clean.any():
+        offsets = (trials.mean(axis=2) - estimates.mean(axis=2))[:, clean]
+        estimates += offsets.mean(axis=1)[:, None, None]
+    return estimates
+
+
 def advance(trials: Array, grid: Grid, delays: Array) -> Array:
     """Move each trial (..., n_trials, n_times) earlier by its delay, holding the ends.
 

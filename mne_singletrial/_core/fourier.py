@@ -75,6 +75,12 @@ class FFTGrid:
         line = np.linspace(rows[:, -1], rows[:, 0], self.size - self.grid.size + 2)[1:-1].T
         return fft.rfft(np.c_[rows, line]).T
 
+    def rebased(self, spectra: Array, delays: Array, baseline: Array) -> Array:
+        """Return ``spectra`` (n_freqs, n) less the baseline level that they have at ``delays``."""
+        spectra = spectra.copy()
+        spectra[0] -= self.size * (self.inverse(spectra * self.phases(delays)) @ baseline)
+        return spectra
+
     def precision(self, noise: Noise) -> Array:
         """Return the weights (n_freqs, n_channels) of an inner product; an offset has none."""
         return 2 / self.size * noise.precision(self.size).T * (self.omega > 0)

@@ -28,12 +28,17 @@ class Target:
     contrast: bool = False  # whether it is a difference between labelled trials
     template: Array | None = None  # (n_channels, n_times), its given form; NaN where unknown
     amplitude: str = "peak"  # "peak", "mean" or "peak_to_peak"
-    latency: str = "peak"  # "peak", "onset" or "area"
+    latency: str = "peak"  # "peak", "onset", "area" or "delay"
 
     @property
     def direction(self) -> int:
         """The sign that its amplitude is expected to have."""
         return 1 if self.amplitude == "peak_to_peak" else self.sign
+
+    @property
+    def order(self) -> tuple[tuple[float, float], list[float], int]:
+        """A key that sorts targets, so that the user's order changes nothing."""
+        return self.window, self.channel_weights.tolist(), self.sign
 
     @property
     def is_matched(self) -> bool:
@@ -57,6 +62,8 @@ def fingerprints(data: Array) -> Array:
 
 def match_fingerprints(new: Array, known: Array) -> Array:
     """Return the index of each ``new`` fingerprint among the ``known`` ones, or -1."""
+    if not len(known):
+        return np.full(len(new), -1)
     centre = np.median(known, axis=0)
     spread = np.median(np.linalg.norm(known - centre, axis=1))
     tolerance = SAME * spread + ROUNDING * abs(known).max()
@@ -78,12 +85,17 @@ class Trials:
     delays: Array  # (n_trials, n_clocks), s from each clock's origin to its event; NaN with none
     labels: Array  # (n_trials, n_targets); 1 and -1 in a contrast's two conditions, otherwise 0
     design: Array  # (n_trials, n_columns); see the module `design`. Without one, no columns
+    precisions: Array | None = None  # (n_channels, n_trials, 1), of the noise, where they are known
 
     def select(self, mask: Array) -> "Trials":
         """Keep the trials where ``mask`` is true."""
         if mask.all():
             return self
-        by_trial = {name: values[mask] for name, values in vars(self).items() if name != "data"}
+        by_trial = {
+            name: values[mask]
+            for name, values in vars(self).items()
+            if name not in ("data", "precisions")
+        }
         return Trials(data=self.data.compress(mask, axis=1), **by_trial)
 
     def find(self, known: Array) -> Array:
@@ -137,22 +149,6 @@ class Moments:
     predicted: Array | float = 0.0  # the part of the mean that a design explains
     lost: float = 0.0  # variance between event types that the means lack, and so add to the error
 
-    def evidence(self) -> Evidence:
-        """Return each trial's likelihood of the number: its posterior, with the prior divided out.
-
-        Only the linear part has a known prior. What is not linear is added as it was estimated.
-        """
-        linear = self.linear
-        if linear is None:
-            total_variance = float(self.mean.var() + self.variance.mean())
-            linear = Linear(self.mean - self.mean.mean(), self.variance, total_variance)
-        prior_variance = linear.prior + 1e-300
-        means = linear.mean[:, None]
-        covariances = linear.variance[:, None, None]
-        prior = np.array([[prior_variance]])
-        evidence = Evidence.of_posterior(means, covariances, prior, np.ones(1))
-        return evidence.plus(self.mean - linear.mean, np.sqrt(prior_variance))
-
     def error(self, estimate: Array) -> Array:
         """Return the expected RMS error (n_trials,) of any ``estimate`` of the number."""
         return np.sqrt(self.variance + self.shared + self.lost + (estimate - self.mean) ** 2)
@@ -164,6 +160,8 @@ class Finding:
 
     target: Target
     grid: Grid
+
+    reported: dict[str, Array]  # by measure, the values of the columns; files have the table
 
     # The posterior.
     latency: Moments
@@ -182,9 +180,8 @@ class Finding:
     # Each trial's own values, which no prior has shrunk, for tests.
     unshrunk: Moments  # the amplitude, and its sampling variance
     at_channel: Array  # (n_trials,), the amplitude at the channel alone
-    residuals: Array  # (n_trials, n_times), what the estimates leave, on the target's clock
-    shifts: Evidence  # each trial's likelihood of its latency
-    models_delay: bool  # whether the model has a delay, so that the shifts have their full size
+    residuals: Array  # like waveforms: what the estimates leave of the raw trials
+    delays: Evidence  # each trial's likelihood of the component's delay
     labels: Array  # (n_trials,); in a contrast as in `Trials`, and otherwise 1
     # A contrast's amplitudes from its matched filter, (2, n_trials): for a test within this
     # recording, and for one over the subjects of a study.
@@ -245,7 +242,7 @@ class Estimate:
     data: Array  # (n_channels, n_trials, n_times)
     findings: dict[int, Finding] = field(default_factory=dict)
     # Latencies and amplitudes, if they are not to be measured in `data`.
-    points: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    points: dict[int, dict[str, Array]] = field(default_factory=dict)
     # A target's own trials, relative to its typical peak, for methods that separate them.
     waves: dict[int, Array] = field(default_factory=dict)
     successor: "Model | None" = None  # the model that goes on from these trials, if it has a state

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, cast
 import mne
 import numpy as np
 
-from .._checks import NotFittedError, Verbose, check_number, listing
+from .._checks import NotFittedError, Verbose, check_name, check_number
 from .._core import Array
-from .._core.dvca.adaptive import Decomposition, fit_decomposition
 from .._core.dvca.published import PublishedDecomposition, fit_published
 from .._core.matched.fitting import fit_filters
 from .._core.matched.model import Filtered
 from .._core.problem import AdaptiveModel, Model, Problem
+from .._core.sources.fit import MAX_ITER, TOL, fit_sources
+from .._core.sources.model import SourceModel
 from .._docs import fill_doc
 from .._io.recording import load
 from .._messages import progress, reporting, warn
@@ -80,6 +81,7 @@ class DVCA(Estimator):
     max_iter: int = 200
     tol: float | None = None
     amplitude_limits: tuple[float, float] | None = None
+    separate: bool | None = None
 
     _NAME: ClassVar[str] = "DVCA"
     _CITATION: ClassVar[Citation] = Citation(
@@ -91,7 +93,7 @@ class DVCA(Estimator):
     )
     _TAKES_CONTRASTS: ClassVar[bool] = True
     _DEFAULTS: ClassVar[dict[str, dict[str, Any]]] = {
-        "adaptive": {"max_iter": 200, "tol": 0.002},
+        "adaptive": {"max_iter": MAX_ITER, "tol": TOL, "separate": False},
         "published": {"max_iter": 200, "tol": 1e-4, "amplitude_limits": None},
     }
 
@@ -122,7 +124,7 @@ class DVCA(Estimator):
         It is in nats against noise alone, with each trial scored by sources that leave it out.
         """
         model = self._decomposition()
-        if not (isinstance(model, Decomposition) and model.log_evidence):
+        if not (isinstance(model, SourceModel) and model.log_evidence):
             raise NotFittedError(
                 "This model holds no log evidence, which only a fit with variant='adaptive' "
                 "records. See convergence_."
@@ -203,10 +205,10 @@ class DVCA(Estimator):
         """Return the model that gives the estimates."""
         return cast(Filtered | PublishedDecomposition, self._single_fit().model)
 
-    def _decomposition(self) -> Decomposition | PublishedDecomposition:
+    def _decomposition(self) -> SourceModel | PublishedDecomposition:
         """Return that model without the matched filters of its contrasts and templates."""
         model = self._model()
-        return cast(Decomposition, model.model) if isinstance(model, Filtered) else model
+        return cast(SourceModel, model.model) if isinstance(model, Filtered) else model
 
     def _stack(self, row: Callable[[int], Array], size: int) -> Array:
         """Return ``row(index)`` of each component, (n_components, size), or NaN if not fitted."""
@@ -219,13 +221,14 @@ class DVCA(Estimator):
         super()._check()
         check_number(self.max_iter, "max_iter", whole=True)
         check_number(self.tol, "tol")
+        check_name(self.separate, [True, False, None], "separate value")
         limits = self.amplitude_limits
         if limits is not None and not (np.shape(limits) == (2,) and limits[0] < 1 < limits[1]):
             raise ValueError(
                 f"amplitude_limits must be (low, high) with low < 1 < high, not {limits!r}."
             )
 
-    def _report_convergence(self, model: Decomposition | PublishedDecomposition) -> None:
+    def _report_convergence(self, model: SourceModel | PublishedDecomposition) -> None:
         """Warn if the iterations ended before they reached ``tol``."""
         reached = model.convergence[-1]
         tol = self._option("tol")
@@ -237,20 +240,17 @@ class DVCA(Estimator):
             )
 
     def _fit_adaptive(self, problem: Problem, plan: Plan) -> AdaptiveModel:
-        if self.variant == "published":  # only its posteriors are used
-            model = fit_decomposition(problem, progress=progress, **self._DEFAULTS["adaptive"])
-            return Filtered(model, {})
-        model = fit_decomposition(problem, self.max_iter, self._option("tol"), progress)
+        if self.variant == "published":  # only its posteriors are used, for separate components
+            return Filtered(fit_sources(problem, separate=True, progress=progress), {})
+        model = fit_sources(
+            problem,
+            max_iter=self.max_iter,
+            tol=self._option("tol"),
+            separate=self._option("separate"),
+            progress=progress,
+        )
         self._report_convergence(model)
-        if len(model.interference):
-            strongest = abs(model.interference).argmax(axis=1)
-            names = dict.fromkeys(plan.frame.ch_names[index] for index in strongest)
-            warn(
-                f"A wave at {listing(names)} lies in a component's window, and has the same "
-                "latency in every trial, as an interference does. It is left out of the "
-                "estimates. If it is a response, give it a component."
-            )
-        return fit_filters(model, problem, model.parameters.residual.noise, model.parameters.fft)
+        return fit_filters(model, problem, model.noise, model.fft)
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         if not problem.targets:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from .._checks import NotFittedError, Verbose, check_n_jobs, check_name, check_number, listing
 from .._core import Array
-from .._core.linear.channelwise import PriorFitter, Split, fit_channelwise
+from .._core.channelwise import fit_channelwise
+from .._core.linear.prior import PriorFitter
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
 from .._files.records import write_record
@@ -264,8 +265,10 @@ class Estimator(Parametrized):
             ``latency_reliability``, ``amplitude_reliability``
                 The squared correlation of the single-trial values with the truth. With ``design``,
                 it too is about the variation that the predictors leave.
+            ``latency_reliability_low``, ``latency_reliability_high``, and likewise
+                The reliability's 95% interval.
             ``verdict``
-                The conclusion, in words.
+                The conclusion, in words. It is borderline where that interval includes 0.5.
 
         Examples
         --------
@@ -626,14 +629,10 @@ class Estimator(Parametrized):
         mapper = None
         if self.variant == "adaptive":
             mapper = partial(run_all, n_jobs=self.n_jobs)
-        return fit_channelwise(problem, self._prior(), mapper, self._split())
+        return fit_channelwise(problem, self._prior(), mapper)
 
-    def _prior(self) -> PriorFitter:
-        """Return the function that fits the prior of each channel's single trials."""
-        raise NotImplementedError
-
-    def _split(self) -> Split | None:
-        """Return the function that adapts a moving peak to this method, or None to keep it."""
+    def _prior(self) -> PriorFitter | None:
+        """Return the function that fits a prior on a subspace, or None to keep its own."""
         return None
 
     def _fits_channels_apart(self) -> bool:

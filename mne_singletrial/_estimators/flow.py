@@ -13,7 +13,7 @@ import numpy as np
 from mne.utils import logger
 
 from .._core import Array
-from .._core.bases import advance, rebase
+from .._core.bases import advance
 from .._core.noise.background import mix
 from .._core.problem import AdaptiveModel, Estimate, Finding, Model, Trials
 from .._core.response.average import retained_difference
@@ -135,12 +135,17 @@ class Fit:
         next_adaptive = cast(AdaptiveModel, estimate.successor or self.adaptive)
         next_published = None
         if self.published:
+            posterior_means = estimate.data
             estimate = self.published.estimate(trials)
+            findings = {
+                name: self._with_distance(finding, estimate.data, posterior_means)
+                for name, finding in findings.items()
+            }
             next_published = estimate.successor
-            data = estimate.data
         else:
-            data = self._on_recorded_level(estimate.data, trials)
-        estimate = replace(estimate, data=self._in_recorded_space(data))
+            points = {index: x.reported for index, x in estimate.findings.items() if x.reported}
+            estimate = replace(estimate, points=points)
+        estimate = replace(estimate, data=self._in_recorded_space(estimate.data))
 
         overlap_errors = None
         if recording.neighbours is not None:
@@ -164,19 +169,13 @@ class Fit:
             next_published=next_published,
         )
 
-    def _on_recorded_level(self, estimates: Array, trials: Trials) -> Array:
-        """Return ``estimates`` (n_channels, n_trials, n_times) with the offset of the trials.
-
-        The adaptive model ignores offsets. So its estimates get the trials' baseline correction
-        or, without one, each channel's mean level.
-        """
-        frame = self.plan.frame
-        if frame.baseline.any():
-            return rebase(estimates, frame.grid_baseline)
-        if not trials.clean.any():
-            return estimates
-        residuals = (trials.data - estimates)[:, trials.clean]
-        return estimates + residuals.mean(axis=(1, 2), keepdims=True)
+    def _with_distance(self, finding: Finding, estimates: Array, posterior_means: Array) -> Finding:
+        """Add to the traces' errors how far a published variant's are from the posterior mean."""
+        target = finding.target
+        traces = mix(target.channel_weights, estimates)
+        traces = self.plan.output.grid.resample(traces, finding.grid)
+        distances = traces - mix(target.channel_weights, posterior_means)
+        return replace(finding, trace_variance=finding.trace_variance + distances**2)
 
     def _in_recorded_space(self, estimates: Array) -> Array:
         """Project ``estimates`` (n_channels, n_trials, n_times) onto the space of the data.
@@ -217,13 +216,9 @@ class Fit:
         traces = self.plan.output.grid.resample(np.array([raw, estimated]), finding.grid)
         if target.lock_index:
             traces = advance(traces, finding.grid, trials.delays[:, target.lock_index])
-        variance = finding.trace_variance
-        if self.published:  # its estimates also err by as much as they miss the posterior mean
-            variance = variance + (traces[0] - traces[1] - finding.residuals) ** 2
         return replace(
             finding,
             traces=(self.plan.display_factor(name) * traces).astype(np.float32),
-            trace_variance=variance,
             given_noise=self.given_noise[name],
         )
 

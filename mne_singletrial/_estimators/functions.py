@@ -33,6 +33,7 @@ def dvca(
     max_iter: int = 200,
     tol: float | None = None,
     amplitude_limits: tuple[float, float] | None = None,
+    separate: bool | None = None,
 ) -> mne.BaseEpochs:
     """Estimate each trial's response, latency and amplitude from all channels at once.
 
@@ -94,6 +95,7 @@ def dvca(
         max_iter=max_iter,
         tol=tol,
         amplitude_limits=amplitude_limits,
+        separate=separate,
     )
     return estimator._fit_apply(epochs, noise_cov)
 

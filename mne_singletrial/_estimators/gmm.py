@@ -10,12 +10,12 @@ import numpy as np
 from .._checks import Verbose, check_name, check_number
 from .._core import Array
 from .._core.bases import rebase
-from .._core.gmm.adaptive import Mixture, fit_mixture, split_moving
+from .._core.channelwise import Channelwise
+from .._core.gmm.adaptive import Mixture, fit_mixture
 from .._core.gmm.published import fit_published
-from .._core.linear.channelwise import Channelwise, PriorFitter, Split
+from .._core.linear.prior import PriorFitter
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
-from .._io.recording import read
 from .._messages import reporting
 from .._planning.plan import Plan
 from .._results.methods import Citation
@@ -113,18 +113,11 @@ class GMMNoise(Estimator):
         >>> model.memberships(epochs).shape
         (40, 1, 2)
         """
-        model = self._channelwise()
-        trials = self._plan().read(read(epochs))
-        remainder, shifts = model.without_moving(trials)
-        index = self._peak_with_kinds()
         blocks = []  # each (n_channels, n_kinds, n_trials)
-        if index is None:
-            for block, mixture in enumerate(self._mixtures()):
-                projection = mixture.subspace.project(model.block_trials(remainder, block))
-                blocks.append(mixture.memberships(*projection))
-        else:
-            by_kind = model.moving[index].by_kind(shifts[index].weights).sum(axis=2).T
-            blocks.append(np.broadcast_to(by_kind, (len(remainder.data), *by_kind.shape)))
+        mixtures = self._mixtures()
+        trials = self._plan().read(self._read(epochs))
+        for block, mixture in zip(self._channelwise().blocks, mixtures, strict=True):
+            blocks.append(mixture.memberships(*mixture.subspace.project(block.unexplained(trials))))
         memberships = np.where(trials.present, stack(blocks, 0.0), np.nan)
         return memberships.transpose(2, 0, 1)
 
@@ -135,29 +128,14 @@ class GMMNoise(Estimator):
         The order is that of :meth:`memberships`. A kind that a channel lacks is NaN.
         """
         frame = self._plan().frame
-        model = self._channelwise()
-        index_with_kinds = self._peak_with_kinds()
-        if index_with_kinds is None:
-            blocks = [
-                np.where(mixture.shares[..., None] > 0, mixture.waveforms, np.nan)
-                for mixture in self._mixtures()
-            ]
-            waves = stack(blocks, np.nan)
-        else:
-            waves = np.concatenate([prior.mean for _, prior in model.blocks])[:, None]
-        for index, peak in model.moving.items():
-            peak_waves = peak.waveforms if index == index_with_kinds else peak.mean_wave[None]
-            waves = waves + np.multiply.outer(peak.coupling, peak_waves)
+        blocks = [np.where(x.shares[..., None] > 0, x.waveforms, np.nan) for x in self._mixtures()]
+        waves = stack(blocks, np.nan)
         waves = frame.grid.resample(rebase(waves, frame.grid_baseline), frame.native)
         return frame.scales[:, None, None] * waves
 
     @property
     def shares_(self) -> Array:
         """The share of the fitted trials in each kind, shape (n_channels, n_kinds)."""
-        index = self._peak_with_kinds()
-        if index is not None:
-            shares = self._channelwise().moving[index].mixture.shares
-            return np.tile(shares, (len(self.ch_names_), 1))
         blocks = [mixture.shares[..., None] for mixture in self._mixtures()]
         return stack(blocks, 0.0)[..., 0]
 
@@ -172,24 +150,11 @@ class GMMNoise(Estimator):
 
     def _mixtures(self) -> list[Mixture]:
         """Return the mixture of each block of channels."""
-        return [cast(Mixture, prior) for _, prior in self._channelwise().blocks]
-
-    def _peak_with_kinds(self) -> int | None:
-        """Return the index of the moving peak that is early in some trials and late in others.
-
-        Its kinds then serve all channels. Without such a peak, return None.
-        """
-        for index, peak in self._channelwise().moving.items():
-            if len(peak.mixture) > 1:
-                return index
-        return None
+        return [cast(Mixture, block.prior) for block in self._channelwise().blocks]
 
     def _n_kinds(self) -> int | None:
         """Return the adaptive model's number of kinds, or None to let it choose."""
         return self.n_gaussians if self.variant == "adaptive" else None
-
-    def _split(self) -> Split:
-        return partial(split_moving, n_kinds=self._n_kinds())
 
     def _check(self) -> None:
         super()._check()

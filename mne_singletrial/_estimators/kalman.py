@@ -19,9 +19,9 @@ from .._core.bases import (
     gaussian_basis,
     smoother,
 )
-from .._core.kalman.adaptive import fit_walk, unless_drifting
+from .._core.kalman.adaptive import fit_walk
 from .._core.kalman.published import PublishedWalk
-from .._core.linear.channelwise import PriorFitter, Split
+from .._core.linear.prior import PriorFitter
 from .._core.problem import AdaptiveModel, Model, Problem
 from .._docs import fill_doc
 from .._files.schema import Record
@@ -318,9 +318,6 @@ class KalmanSmoother(Estimator):
 
     def _prior(self) -> PriorFitter:
         return partial(fit_walk, smooth=self.smooth)
-
-    def _split(self) -> Split:
-        return unless_drifting
 
     def _fit_published(self, problem: Problem, plan: Plan) -> Model:
         grid = problem.grid

@@ -9,7 +9,6 @@ import pandas as pd
 from .._checks import NotFittedError, check_name, check_number
 from .._core import Array
 from .._core.bases import PAPER_SMOOTHING, PAPER_WIDTH, Grid, gaussian_basis, smoother
-from .._core.linear.channelwise import PriorFitter, independent
 from .._core.problem import Model, Problem
 from .._core.subspace.published import ALPHAS, PublishedSubspace, fit_published
 from .._docs import fill_doc
@@ -128,9 +127,6 @@ class SubspaceRegularization(Estimator):
         check_name(self.smoothing_order, [2, 3, None], "smoothing_order")
         if self.basis is not None and (self.width, self.trend) != (None, None):
             raise ValueError("width and trend do not apply to your own basis. Remove them.")
-
-    def _prior(self) -> PriorFitter:
-        return independent
 
     def _basis(self, grid: Grid, recorded_grid: Grid) -> Array:
         """Return the paper's basis *H* on ``grid``, with shape (n_vectors, n_times)."""

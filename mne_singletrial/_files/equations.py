@@ -9,6 +9,9 @@ from scipy import fft, linalg
 from .._core import Array
 from .schema import Record
 
+N_ERRORS = 8  # the most that a readout holds
+FADE = 16  # samples, over which neighbouring stretches of a mean's error were blended
+
 
 def times_of(grid: Record) -> Array:
     """Return the times of a record of the kind "grid"."""
@@ -23,6 +26,13 @@ def angular_frequencies(fft_grid: Record) -> Array:
 def on_grid(spectra: Array, fft_grid: Record) -> Array:
     """Evaluate spectra (n_freqs, ...) on the grid, shape (..., n_times)."""
     return fft.irfft(np.moveaxis(spectra, 0, -1), fft_grid.size)[..., : fft_grid.grid.size]
+
+
+def at_times(spectra: Array, fft_grid: Record, times: Array) -> Array:
+    """Evaluate spectra (n_freqs, ...) at any ``times``, shape (..., n_times)."""
+    omega = angular_frequencies(fft_grid)[:, None]
+    waves = np.exp(1j * omega * (times - fft_grid.grid.start)) * np.where(omega > 0, 2, 1)
+    return np.tensordot(spectra, waves, (0, 0)).real / fft_grid.size
 
 
 def window_times(window: tuple[float, float], grid: Record) -> Array:
@@ -45,14 +55,36 @@ def noise_precision(autocovariance: Array, n_fft: int) -> Array:
     return precision
 
 
-def source_information(spectra: Array, products: Array, noise: Record, fft_grid: Record) -> Array:
+def source_information(spectra: Array, products: Array, noise: Array, fft_grid: Record) -> Array:
     """Return the Fisher information on the delays and gains of sources with these ``spectra``.
 
-    ``products`` (n_freqs, n_sources, n_sources) are the mean products of their phase factors.
+    ``products`` (n_freqs, n_sources, n_sources) are the mean products of their phase factors, and
+    ``noise`` is an autocovariance.
     """
-    precision = noise_precision(noise.autocovariance, fft_grid.size)
+    precision = noise_precision(noise, fft_grid.size)
     overlap = products * ((spectra.conj() * precision[:, None]) @ spectra.mT)
     omega = angular_frequencies(fft_grid)
     derivatives = np.column_stack([-1j * omega, np.ones(len(omega))])
     information = np.einsum("fa,fkl,fb->kalb", derivatives.conj(), overlap, derivatives).real
     return information.reshape(2 * spectra.shape[1], -1)
+
+
+def error_covariance(error: Array, filters: Array) -> Array:
+    """Return the covariance of ``mean @ filters``, from that of the mean in overlapping stretches.
+
+    ``error`` has the shape (n_stretches, length, length), and ``filters`` (n_times, n_filters).
+    """
+    count, length, _ = error.shape
+    starts = np.linspace(0, len(filters) - length, count).round().astype(int)
+    samples = starts[:, None] + np.arange(length)
+    from_ends = np.minimum(np.arange(length), np.arange(length)[::-1]) + 1
+    fade = np.minimum(from_ends, FADE) ** 2
+    totals = np.bincount(samples.ravel(), np.tile(fade, count))
+    parts = np.sqrt(fade / totals[samples])[..., None] * filters[samples]
+    return (parts.mT @ error @ parts).sum(axis=0)
+
+
+def leading_axes(covariance: Array) -> Array:
+    """Return a covariance's first `N_ERRORS` eigenvectors as rows, each as long as its SD."""
+    variances, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(variances, 0))).T[::-1][:N_ERRORS].copy()

@@ -146,7 +146,9 @@ def decomposition(old: Record) -> Record:
         **old.fields,
         fft_grid=old.circle,
         spectra=old.sources,
-        information=source_information(old.filters, products, noise.temporal, old.circle),
+        information=source_information(
+            old.filters, products, noise.temporal.autocovariance, old.circle
+        ),
         residual=Record(
             "residual model", noise=noise, remainder=mixtures.rest, power=mixtures.power
         ),

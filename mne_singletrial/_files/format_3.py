@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._core import Array
+from .equations import interpolate, window_times
+from .format_3_models import channel_models, decomposition
 from .schema import KINDS, Record
 
 SHARED_OPTIONS = "components picks design by overlap variant refine_noise h_freq n_jobs verbose"
@@ -61,10 +63,13 @@ def estimator(old: Record) -> Record:
             group_label(label, old.by, model.fit.table): model
             for label, model in old.fitted.models.items()
         }
+    options = old.pick(f"{SHARED_OPTIONS} {own_options}")
+    if method == "DVCA" and old.variant == "adaptive":  # it always did
+        options["separate"] = True
     return Record(
         "estimator",
         method=method,
-        options=old.pick(f"{SHARED_OPTIONS} {own_options}"),
+        options=options,
         fit=None if has_groups else old.fitted,
         groups=groups,
         group_components=old.fitted.components if has_groups else None,
@@ -83,7 +88,12 @@ def fit(old: Record) -> Record:
     """Take in a fit's plan and its results."""
     results = dict.fromkeys(["table", "event_names", "clean", "findings"])
     if old.results is not None:
-        results = old.results.pick("table event_names findings")
+        results = old.results.pick("table event_names")
+        grid = Record("grid", **old.plan.frame.grid)
+        results["findings"] = {
+            name: finding(x, old.plan.targets[name], grid)
+            for name, x in old.results.findings.items()
+        }
         results["clean"] = clean_trials(old.results.table, list(old.plan.targets))
     lost = {name: x.pick("latency amplitude") for name, x in (old.lost_variance or {}).items()}
     return same_fields(old, "fit", **old.plan.fields, **results, lost_variance=lost)
@@ -127,15 +137,26 @@ def overlap(old: Record) -> Record:
     )
 
 
-def finding(old: Record) -> Record:
+def delay_evidence(shifts: Record) -> dict[str, Array]:
+    """Return each trial's likelihood of a latency, from that of all the parameters behind it."""
+    n_trials, n_parameters = shifts.score.shape
+    variances, vectors = np.linalg.eigh(shifts.information.mean(axis=0))
+    information = vectors * np.maximum(variances, 0) @ vectors.T + np.eye(n_parameters) / n_trials
+    weights = np.linalg.solve(information, shifts.gradient)
+    each = np.maximum(shifts.information @ weights @ weights, 0) + 1e-300
+    return {"score": shifts.score @ weights, "information": each / each.mean()}
+
+
+def finding(old: Record, target: Record, grid: Record) -> Record:
     """Take in a component's peak and its readings."""
     readings = old.peak.readings
     return same_fields(
         old.peak,
         "finding",
-        **readings.pick("residuals models_delay labels"),
+        labels=readings.labels,
+        residuals=interpolate(readings.residuals, grid, window_times(target.window, grid)),
         at_channel=readings.amplitudes,
-        shifts=readings.shifts.pick("score information gradient"),
+        delays=delay_evidence(readings.shifts),
         scores=readings.scores if len(readings.scores) else None,
         traces=old.traces,
     )
@@ -145,65 +166,6 @@ def moments(old: Record) -> Record:
     """Take in the linear part of a posterior."""
     linear = mapping(old.linear, "mean variance prior_variance scale_error n_windows")
     return same_fields(old, "moments", linear=linear)
-
-
-def with_plain_noise(kind: str) -> Callable[[Record], Record]:
-    """Return the migration to a ``kind`` whose noise becomes its autocovariance."""
-    return lambda old: same_fields(old, kind, noise=old.noise.autocovariance)
-
-
-def walk(old: Record) -> Record:
-    """Take in a drift's rates, its state and the habituation."""
-    return same_fields(
-        old,
-        "walk",
-        rates=old.rates.fields,
-        state=old.state.fields,
-        habituation=old.habituation.pick("size variance time_constant elapsed"),
-    )
-
-
-def detector(old: Record) -> Record:
-    """Take in the size that a design predicts."""
-    size = mapping(old.predicted_size, "mean slopes variances centre")
-    return same_fields(old, "detector", noise=old.noise.autocovariance, predicted_size=size)
-
-
-def moving_peak(old: Record) -> Record:
-    """Take in the kinds of a moving peak."""
-    return same_fields(old, "moving peak", noise=old.noise.autocovariance, kinds=old.kinds.fields)
-
-
-def decomposition(filtered: Record) -> Record:
-    """Gather adaptive dVCA and its matched filters in one record."""
-    sources = filtered.model.parameters
-    residual = sources.residual
-    return same_fields(
-        filtered.model,
-        "decomposition",
-        **sources.pick("spectra clocks information"),
-        **residual.pick("remainder power effects"),
-        **residual.noise.pick("whitener colourer efficiency"),
-        n_fft=sources.fft_grid.size,
-        noise=residual.noise.temporal.autocovariance,
-        prior=sources.prior.pick("mean covariance overdispersion effects relevance"),
-        modulation=mapping(sources.modulation, "spectra projection waves average"),
-        sites=filtered.model.sites.pick("precision shift excess_variance phases power"),
-        filters=filtered.filters,
-    )
-
-
-def matched_filter(old: Record) -> Record:
-    """Take in the templates of a contrast or a template."""
-    templates = [
-        template.pick("windowed filter kept amplitude_variance")
-        | template.wave.pick("spectra latency latency_variance amplitude peak trough")
-        for template in old.templates
-    ]
-    difference = mapping(old.difference, "labels scores")
-    return same_fields(
-        old, "matched filter", templates=templates, difference=difference, prior=old.prior.fields
-    )
 
 
 def published_mixture(old: Record) -> Record:
@@ -234,15 +196,9 @@ UPGRADES: dict[str, Callable[[Record], Record]] = {
     "fit": fit,
     "frame": frame,
     "overlap": overlap,
-    "finding": finding,
     "moments": moments,
-    "subspace": with_plain_noise("subspace"),
-    "effect waves": with_plain_noise("effects"),
-    "walk": walk,
-    "detector": detector,
-    "moving peak": moving_peak,
+    "channel models": channel_models,
     "filtered model": decomposition,
-    "matched filter": matched_filter,
     "published mixture": published_mixture,
     "published decomposition": published_decomposition,
 }

@@ -79,48 +79,40 @@ KINDS = {
     "finding": Kind(
         "What a fit found of one component in each trial",
         "latency amplitude waveforms log_odds switching order snr p noise unshrunk at_channel "
-        "residuals shifts models_delay labels scores overlap_errors traces",
+        "residuals delays labels scores overlap_errors traces",
     ),
     "moments": Kind(
         "The posterior of a number in each trial",
         "mean variance shared_variance linear predicted lost_variance",
     ),
     # The adaptive models.
-    "subspace": Kind("A mean, and axes of variation", "mean mean_error noise axes variances power"),
+    "subspace": Kind("A mean, and axes of variation", "mean noise axes variances power"),
     "walk": Kind(
         "A drift over trials",
         "scatter axes filters rates state run_length smooth habituation position",
     ),
     "mixture": Kind("Kinds of trial", "subspace shares means variances"),
     "effects": Kind(
-        "What each column of a design adds to the mean response",
-        "waves terms errors average noise",
+        "What each column of a design adds to the mean response", "waves kept average noise"
     ),
     "channel models": Kind(
-        "A prior for each channel",
-        "blocks at_targets moving_peaks effects effects_at_targets detectors",
+        "A linear prior for each channel, and sources at those of the components", "blocks measured"
     ),
-    "detector": Kind(
-        "A peak's matched filter at its channel",
-        "centre width snr p noise delays filters energies share predicted_size",
+    "sources": Kind(
+        "Sources that move, and what they leave",
+        "n_fft spectra clocks loadings prior information overdispersion sites unexplained "
+        "parameter_effects "
+        "extension whitener colourer noise efficiency remainder effects readouts filters "
+        "convergence log_evidence",
     ),
-    "moving peak": Kind(
-        "A peak that jitters by more than its width",
-        "channel_weights coupling delays waves remainder noise power kinds",
-    ),
-    "decomposition": Kind(
-        "Adaptive dVCA",
-        "n_fft spectra clocks prior information whitener colourer noise efficiency remainder "
-        "power effects modulation sites readouts interference convergence log_evidence filters",
-    ),
-    "peak readout": Kind(
-        "The sources at a component's channel",
-        "detector spectra errors fixed_errors variance members coupling waveshape share snr "
-        "log_odds effects carried",
+    "readout": Kind(
+        "A component at its channel",
+        "spectra baseline members errors own_change latency amplitude width noise snr p",
     ),
     "matched filter": Kind(
         "A contrast or a template",
-        "average trace power templates references extremes folds difference prior amplitude mean p",
+        "average power share waves filters heights offsets lags folds difference prior gain "
+        "peak_time readout",
     ),
     # The published variants.
     "published subspace": Kind(

@@ -54,10 +54,12 @@ class Component:
     amplitude : "peak" | "mean" | "peak_to_peak"
         What the amplitude columns hold: the peak's value, the mean over the window, or the
         window's largest less its smallest value.
-    latency : "peak" | "onset" | "area"
-        What the latency columns hold: the peak's time, the last time before it at half its
-        value, or the time that halves the window's area on the peak's side of zero. The last two
-        are NaN in a trial that does not reach that side.
+    latency : "peak" | "delay" | "onset" | "area"
+        What the latency columns hold. ``"peak"`` is the peak's time. ``"delay"`` is the time of
+        the typical trial's peak, plus how much later than usual the component's wave comes; choose
+        it where the question is when a response comes. ``"onset"`` is the last time before the
+        peak at half its value, and ``"area"`` the time that halves the window's area on the peak's
+        side of zero. These two are NaN in a trial that does not reach that side.
 
     See Also
     --------

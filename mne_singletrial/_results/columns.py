@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._core import Array
 from .._core.problem import Estimate, Finding, Target, Trials
+from .._core.readout.presence import STRONG
 from .._core.response.draws import window_times
-from .._core.response.latency import STRONG
 from .._core.response.measures import measure
+from .._core.response.peaks import woody
 from .._io.channels import channel_unit
 from .._io.components import SIGNS, Component, channels, window
 from .._io.recording import Recording
@@ -58,8 +59,13 @@ def find_peaks(
         np.ones(1), limits, sign, amplitude=component.amplitude, latency=component.latency
     )
     measured = measure(values, times, target)
+    latency = measured.latency
+    has_data = np.isfinite(traces).all(axis=1) & (np.ptp(traces, axis=1) > 0)
+    if component.latency == "delay" and has_data.any():
+        latency = latency.copy()
+        latency[has_data] = woody(sign * traces[has_data], recording.times, inside)
     return {
-        "latency": measured.latency,
+        "latency": latency,
         "amplitude": measured.amplitude,
         "peak_time": measured.peak_time,
     }
@@ -161,10 +167,9 @@ def point_values(
     target = plan.targets[component.name]
     index = list(plan.targets).index(component.name)
     if index in estimate.points:
-        latency, amplitude = estimate.points[index]
         times = window_times(target.window, plan.frame.grid)
         peak_time = measure(finding.waveforms, times, target).peak_time
-        return {"latency": latency, "amplitude": amplitude, "peak_time": peak_time}
+        return estimate.points[index] | {"peak_time": peak_time}
     traces = np.tensordot(target.channel_weights, estimate.data, 1)
     traces = plan.output.grid.resample(traces, plan.output.native)
     return find_peaks(recording, component, traces)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from mne.utils import logger
 
@@ -41,10 +40,6 @@ def trial_effects(
         values = contrast_values(finding, used)
     else:
         values = trial_values(finding, measure, used, orthonormal_basis(design))
-    if measure == "latency" and np.any(finding.latency.predicted):
-        # A design gives all trials of a condition one waveform. Its error moves their sharp values
-        # alike, so no scatter shows it, unless there are other subjects.
-        values = Values(plain=values.plain)
     regression = LeastSquares(design)
     with_shared = LeastSquares(design, shared_errors(finding, measure)[used])
     terms = [

@@ -20,7 +20,12 @@ LATENCIES = {
     "peak": "the time of the {polarity} peak",
     "onset": "the last time before the {polarity} peak at half its value",
     "area": "the time that halves the {polarity} area",
+    "delay": "the time of the typical {polarity} peak plus the delay of the wave in that trial",
 }
+EFFECTS = (
+    "Effects on these measures were tested by linear regression of single-trial values from which "
+    "the shrinkage had been removed, with robust (sandwich) standard errors."
+)
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,8 @@ def describe_method(citation: Citation, variant: str, options: Mapping[str, obje
     text += "."
     if variant == "adaptive":
         text += f" This variant is not the published algorithm: {citation.adaptive}."
+    else:
+        text += " Errors, flags and the tests of effects came from the adaptive variant."
     return text
 
 
@@ -140,4 +147,6 @@ def describe_fits(
     for component in components:
         sentences.append(describe_measures(component))
         sentences.append(describe_quality(summary[names == component.name], n_trials))
+    if components:
+        sentences.append(EFFECTS)
     return " ".join(sentences)

@@ -1,6 +1,7 @@
 """What a fit's values can support."""
 
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from .record import Results
 
 RELIABLE = 0.5  # true variance explained, below which single values mostly reflect noise
 NO_RESPONSE = "no response above the noise: the data cannot support single-trial latencies"
-RIVALS = "its window holds rival peaks"
+UNSUPPORTED = "the data cannot support single-trial latencies"
+STEADY = 1 / 20  # windows: a spread that is shown to be smaller is a fifth of the peak's own SD
 COLUMNS = [
     "channel",
     "unit",
@@ -33,6 +35,10 @@ COLUMNS = [
     "latency_spread_high",
     "amplitude_spread_low",
     "amplitude_spread_high",
+    "latency_reliability_low",
+    "latency_reliability_high",
+    "amplitude_reliability_low",
+    "amplitude_reliability_high",
 ]
 
 
@@ -52,9 +58,10 @@ class Summary(pd.DataFrame):
             spread = short(factor * row[f"{key}_spread"])
             low = short(factor * row[f"{key}_spread_low"])
             high = short(factor * row[f"{key}_spread_high"])
+            reliability = (row[f"{key}_reliability{end}"] for end in ("", "_low", "_high"))
             return (
                 f"{value} {unit}, spread {spread} {unit} ({low} to {high}), "
-                f"reliability {row[f'{key}_reliability']:.2f}"
+                + "reliability {:.2f} ({:.2f} to {:.2f})".format(*reliability)
             )
 
         rows = [
@@ -116,51 +123,83 @@ def measure_columns(
     values = values[used]
     means = posterior.mean[used]
     sd = true_spread(posterior, used, order).sd
-    reliability = true_spread(posterior, used).reliability
+    reliability = np.array(true_spread(posterior, used).reliability)
     if order is not None and sd.low > 0:  # neighbours share what they know
-        total_variance = means.var() + posterior.variance[used].mean()
-        reliability = max(reliability, means.var() / total_variance)
+        explained = means.var() * (np.array(sd) / sd.estimate) ** 2
+        pooled = explained / (explained + posterior.variance[used].mean())
+        reliability = np.maximum(reliability, pooled)
     # The table's values explain less than the posterior means do, as far as they differ from them.
     (value_variance, covariance), (_, mean_variance) = np.cov(values, means)
     squared_correlation = max(covariance, 0) ** 2 / max(value_variance * mean_variance, 1e-300)
+    estimate, low, high = reliability * squared_correlation
     return {
         key: values.mean(),
         f"{key}_spread": factor * sd.estimate,
         f"{key}_spread_low": factor * sd.low,
         f"{key}_spread_high": factor * sd.high,
-        f"{key}_reliability": reliability * squared_correlation,
+        f"{key}_reliability": estimate,
+        f"{key}_reliability_low": low,
+        f"{key}_reliability_high": high,
     }
 
 
-def verdict(row: dict[str, Any], finding: Finding, edge_share: float) -> str:
-    """Say in words whether there is a response, and which of its single-trial values hold.
+class Diagnosis(Enum):
+    """What a fit says of a component's single-trial latencies. The values are its words."""
+
+    ABSENT = NO_RESPONSE
+    PEAK_AT_EDGE = "the peak is at the edge of the window: move or widen it"
+    ONSET_AT_EDGE = "the onset is at the edge of the window: move or widen it"
+    SUPPORTED = "the data supports single-trial latencies"
+    BORDERLINE = "borderline: the data may support single-trial latencies, but does not show it"
+    NO_PEAK = f"a response, but it has no peak in its window: {UNSUPPORTED}"
+    RIVALS = f"a response, but its window holds rival peaks: {UNSUPPORTED}"
+    STEADY = f"a response, but its latency is too steady: {UNSUPPORTED}"
+    WEAK = f"a response, but too weak: {UNSUPPORTED}"
+
+    @property
+    def allows_amplitudes(self) -> bool:
+        """Whether it finds a response in the window, and rules out only its latencies."""
+        return self in (Diagnosis.NO_PEAK, Diagnosis.RIVALS, Diagnosis.STEADY, Diagnosis.WEAK)
+
+
+def diagnose(row: dict[str, Any], finding: Finding, edge_share: float) -> Diagnosis:
+    """Tell whether there is a response, and whether its single-trial latencies hold.
 
     ``row`` holds the numbers of the summary, and ``edge_share`` is the share of trials with that
     flag.
     """
-    target = finding.target
     if np.isnan(row["amplitude"]):
-        return NO_RESPONSE
+        return Diagnosis.ABSENT
+    target = finding.target
     if edge_share > 0.5:
         peak_is_cut = target.amplitude == "peak" and lacks_peak(finding)
-        what = "onset" if target.latency == "onset" and not peak_is_cut else "peak"
-        return f"the {what} is at the edge of the window: move or widen it"
+        is_onset = target.latency == "onset" and not peak_is_cut
+        return Diagnosis.ONSET_AT_EDGE if is_onset else Diagnosis.PEAK_AT_EDGE
+    if target.latency == "peak" and target.amplitude == "mean" and lacks_peak(finding):
+        return Diagnosis.NO_PEAK
 
-    explained = row["latency_reliability"]
     # Where the error that all trials share rivals their spread, there is no one peak to follow.
     is_clear = np.mean(finding.latency.shared) < RELIABLE * row["latency_spread"] ** 2
     # A jump between two peaks does not count as the moving of one.
-    is_followed = (1 - finding.switching) * explained >= RELIABLE
-    if target.latency == "peak" and target.amplitude == "mean" and lacks_peak(finding):
-        cause = "it has no peak in its window"
-    elif is_supported(row, "latency") and is_clear and is_followed:
-        return "the data supports single-trial latencies"
-    elif finding.switching * explained > 1 - explained:  # the jumps cost more than the noise does
-        cause = RIVALS
-    else:
-        cause = "too weak or too steady"
-    text = f"a response, but {cause}: the data cannot support single-trial latencies"
-    return f"{text}, only amplitudes" if is_supported(row, "amplitude") else text
+    followed = 1 - finding.switching
+    if is_clear and followed * row["latency_reliability_low"] >= RELIABLE:
+        return Diagnosis.SUPPORTED
+    varies = row["latency_spread_low"] > 0
+    if is_clear and varies and followed * row["latency_reliability_high"] >= RELIABLE:
+        return Diagnosis.BORDERLINE
+    explained = row["latency_reliability"]
+    if finding.switching * explained > 1 - explained:  # the jumps cost more than the noise does
+        return Diagnosis.RIVALS
+    is_seen = row["snr"] > 1  # in a single trial
+    is_steady = is_seen and row["latency_spread_high"] < STEADY * np.ptp(target.window)
+    return Diagnosis.STEADY if is_steady else Diagnosis.WEAK
+
+
+def in_words(row: dict[str, Any]) -> str:
+    """Return the verdict of a ``row`` that holds its `Diagnosis`."""
+    diagnosis = row["verdict"]
+    only_amplitudes = diagnosis.allows_amplitudes and is_supported(row, "amplitude")
+    return f"{diagnosis.value}, only amplitudes" if only_amplitudes else diagnosis.value
 
 
 def is_supported(row: dict[str, Any], key: str) -> bool:
@@ -176,7 +215,7 @@ def lacks_peak(finding: Finding) -> bool:
 
 
 def summarise(results: Results, name: str) -> dict[str, Any]:
-    """Return one component's row of the summary."""
+    """Return one component's row of the summary, with a `Diagnosis` as its verdict."""
     quality = results.column(name, "quality")
     used = usable(results.table, name)
     row = dict.fromkeys(COLUMNS, np.nan) | {
@@ -187,7 +226,7 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
     }
     finding = results.findings.get(name)
     if finding is None:
-        return row | {"verdict": NO_RESPONSE}
+        return row | {"verdict": Diagnosis.ABSENT}
     row["snr"] = finding.snr
     if finding.is_present:
         used = used & (finding.labels > 0)  # a contrast is present in its first condition
@@ -195,19 +234,22 @@ def summarise(results: Results, name: str) -> dict[str, Any]:
         for key, scale in ("latency", 1.0), ("amplitude", finding.factor):
             values = results.column(name, key)
             row |= measure_columns(key, values, finding.posterior(key), used, order, scale)
-    return row | {"verdict": verdict(row, finding, (quality == "edge").mean())}
+    return row | {"verdict": diagnose(row, finding, (quality == "edge").mean())}
 
 
 def summary_table(results: Results) -> Summary:
     """Describe each component of a fit in a row."""
     rows = {component.name: summarise(results, component.name) for component in results.components}
+    for row in rows.values():
+        row["verdict"] = in_words(row)
     return Summary(pd.DataFrame.from_dict(rows, orient="index").rename_axis("component"))
 
 
 def report_rival_peaks(fits: list[Results]) -> None:
     """Warn, once for all ``fits``, of each component whose latencies jump between peaks."""
     for component in fits[0].components:
-        count = sum(RIVALS in summarise(results, component.name)["verdict"] for results in fits)
+        diagnoses = [summarise(results, component.name)["verdict"] for results in fits]
+        count = diagnoses.count(Diagnosis.RIVALS)
         if count:
             where = f" in {count} of {len(fits)} fits" if len(fits) > 1 else ""
             warn(

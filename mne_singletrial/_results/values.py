@@ -15,7 +15,6 @@ from .._core.response.draws import window_times
 from .._core.response.measures import defined_latency, measure
 from .._core.statistics.plain import delayed, level_error, misfit_share, plain_values
 from .._core.statistics.reconcile import Values
-from .._core.statistics.regression import unshrunk_values
 from .._messages import warn
 
 
@@ -112,8 +111,7 @@ def observed(finding: Finding, key: str) -> Array:
     That is the other named components, or a contrast's second condition. The shape is
     (n_trials, n_window_times).
     """
-    times = window_times(finding.target.window, finding.grid)
-    raw = finding.waveforms + finding.residuals @ finding.grid.interpolator(times)
+    raw = finding.waveforms + finding.residuals
     second = finding.usable[key] & (finding.labels < 0)
     return raw - raw[second].mean(axis=0) if second.any() else raw
 
@@ -147,33 +145,23 @@ def filter_scores(finding: Finding, in_study: bool) -> Array:
 
 
 def latencies(finding: Finding, used: Array, basis: Array) -> Values:
-    """Return the plain latencies of the ``used`` trials and, for a peak's time, sharp ones.
+    """Return the latencies of the ``used`` trials, free of shrinkage.
 
-    The sharp values read a shift of the whole wave. An onset or an area latency is asked for
-    where the shape may change, so only the plain values count for those. So it is for the
-    methods that model each channel alone, whose linear priors understate a shift.
+    A delay is a parameter of the model. The other measures are taken of waveforms, since they are
+    asked for where the shape may change.
     """
     target = finding.target
-    shifts = unshrunk_values(finding.shifts.select(used), basis)
-    shifts -= shifts.mean()
-    if finding.traces is None:
-        if not finding.models_delay:
-            raise ValueError(
-                "This model's file holds no raw waveforms, which this method's effects on "
-                "latency need. Fit again."
-            )
-        return Values(plain=shifts + finding.latency.mean[used].mean() - target.origin)
+    delays = finding.delays.select(used).values(basis)
+    delays -= delays.mean()
+    if target.latency == "delay" or finding.traces is None:
+        return Values(plain=delays + finding.latency.mean[used].mean() - target.origin)
     times = window_times(target.window, finding.grid)
     measure_latency = partial(latency_of, finding)
     # A shift is not linear in the waveform, so the estimates first get the part of the effect
     # that shrinkage took from them. The residuals then correct whatever that gets wrong.
     estimates = finding.waveforms[used]
-    lost = basis @ (basis.T @ (shifts - measure_latency(estimates)))
+    lost = basis @ (basis.T @ (delays - measure_latency(estimates)))
     estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
     residuals = observed(finding, "latency")[used] - estimates
     plain = plain_values(estimates, residuals, background(finding), basis, measure_latency)
-    if target.latency != "peak" or not finding.models_delay:
-        return Values(plain=plain)
-    # A prior of the waveshape errs alike in all weak recordings, so the level is the plain one.
-    scale_error = finding.latency.linear.scale_error if finding.latency.linear else 0.0
-    return Values(plain=plain, sharp=shifts + plain.mean(), scale_error=scale_error)
+    return Values(plain=plain)

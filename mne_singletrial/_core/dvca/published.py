@@ -15,7 +15,6 @@ from ..noise.background import mix
 from ..problem import Estimate, Problem, Target, Trials
 from ..response.measures import measure
 from ..response.peaks import maximum
-from .naming import distinct
 
 N_SWEEPS = 10  # over the parts, for the amplitudes and shifts of new trials
 MIN_ITERATIONS = 2  # of a fit, since the first is compared with no model at all
@@ -168,12 +167,12 @@ class PublishedDecomposition:
             traces = height * waves if by_peak else mix(target.channel_weights, estimate.data)
             inside = in_window(self.times, target, margin=step / 2)
             latencies, amplitudes, _, _ = measure(traces[:, inside], self.times[inside], target)
-            if target.latency == "peak":
+            if target.latency in ("peak", "delay"):
                 latencies = self._peak_latencies(index, part.offsets)
             if by_peak:
                 amplitudes = height * part.amplitudes
             estimate.waves[index] = waves
-            estimate.points[index] = latencies, amplitudes
+            estimate.points[index] = {"latency": latencies, "amplitude": amplitudes}
         return estimate
 
     def _peak_latencies(self, index: int, offsets: Array) -> Array:
@@ -226,6 +225,28 @@ def fit_coupling(data: Array, parts: list[Part], part: Part) -> Array:
         if other is not part:
             products -= other.coupling * (other.trials(n_times).ravel() @ source)
     return products / (source @ source + 1e-30)
+
+
+def distinct(targets: list[Target], same_peak: Array) -> tuple[list[int], Array]:
+    """Keep one of each group of ``targets`` that have one peak at one channel, and so one source.
+
+    ``same_peak`` (n_targets, n_targets) masks the pairs whose peaks coincide. Returns the indices
+    of the kept targets, and for each target the position among them of the one that stands for it.
+    """
+    # Measures of a peak come first, then earlier windows, so that the user's order changes nothing.
+    preference = sorted(
+        range(len(targets)), key=lambda i: (targets[i].amplitude != "peak", targets[i].window)
+    )
+    representatives = []
+    for target, coincident in zip(targets, same_peak, strict=True):
+        group = [
+            i
+            for i in preference
+            if coincident[i] and np.array_equal(targets[i].channel_weights, target.channel_weights)
+        ]
+        representatives.append(group[0])
+    kept, inverse = np.unique(np.array(representatives, int), return_inverse=True)
+    return kept.tolist(), inverse
 
 
 def fit_published(

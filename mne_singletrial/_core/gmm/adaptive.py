@@ -5,23 +5,20 @@ the noise is independent and of unit variance. A trial's ``scores`` are its coor
 its ``weights`` are its relative noise precision.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .. import Array
-from ..linear.moving_peak import MovingPeak
 from ..linear.prior import Posterior, Subspace
-from ..noise.background import mix
 from ..problem import Trials
-from ..response.latency import DelayGainPrior, Likelihood, normalise
+from ..statistics.mixtures import normalise
 
 N_AXES = 4  # kinds are looked for along the leading axes of the subspace
 MAX_KINDS = 5  # that BIC may choose
 TRIALS_PER_KIND = 5  # the fewest that BIC may choose, on average
 N_SEARCH_STEPS = 40  # of EM, on the leading axes
 N_REFINEMENTS = 3  # of the kinds that are found, on all axes
-N_PEAK_STEPS = 20  # of EM, for the kinds of a moving peak
 SCALES = np.geomspace(1 / 64, 4, 9)  # of the variance within one kind, relative to that within all
 
 
@@ -73,7 +70,7 @@ def find_kinds(scores: Array, n_kinds: int) -> tuple[Array, Array]:
     """
     n_channels, n_trials, n_axes = scores.shape
     # Orienting by skew makes the slices independent of the axes' arbitrary signs.
-    leading = scores[..., :2]
+    leading = scores[..., [0, min(1, n_axes - 1)]]
     leading = leading * np.sign((leading**3).sum(axis=1, keepdims=True))
     ranks = leading.transpose(2, 0, 1).argsort(axis=-1).argsort(axis=-1)
     slices = ranks.reshape(-1, 1, n_trials) * n_kinds // n_trials
@@ -223,52 +220,3 @@ def fit_mixture(model: Subspace, trials: Trials, n_kinds: int | None = None) -> 
         memberships = kind_probabilities(scores, weights, shares[mixed], *kinds)
         shares[mixed] = memberships.mean(axis=2)
     return Mixture(model, shares, means, variances)
-
-
-@dataclass(frozen=True)
-class ScoredPeak:
-    """A moving peak, and its log likelihood less the penalty of BIC."""
-
-    peak: MovingPeak
-    bic: float
-
-
-def fit_peak_kinds(peak: MovingPeak, likelihood: Likelihood, start: DelayGainPrior) -> ScoredPeak:
-    """Fit the mixture of a moving peak by EM from ``start``, and put the commonest kind first."""
-    peak = replace(peak, mixture=start)
-    for _ in range(N_PEAK_STEPS):
-        posterior = peak.posterior(likelihood)
-        peak = peak.update_kinds(posterior)
-    n_parameters = len(vars(start)) * len(start)
-    penalty = n_parameters * np.log(len(likelihood.score)) / 2
-    mixture = peak.mixture.pick(np.argsort(-peak.mixture.shares))
-    return ScoredPeak(replace(peak, mixture=mixture), posterior.log_evidence.sum() - penalty)
-
-
-def split_moving(peak: MovingPeak, trials: Trials, n_kinds: int | None = None) -> MovingPeak:
-    """Split the one kind of a moving peak into ``n_kinds``, or into as many as BIC chooses."""
-    likelihood = peak.likelihood(mix(peak.channel_weights, trials.data))
-    posterior = peak.posterior(likelihood)
-    delays, _ = posterior.moments(peak.delays)
-    gains, _ = posterior.moments(posterior.gain)
-
-    def split(count: int) -> ScoredPeak:
-        """Start from early and late kinds, and from small and large ones; keep the better."""
-        quantiles = (np.arange(count) + 0.5) / count
-        copies = peak.mixture.pick(np.zeros(count, int))
-        copies = replace(copies, shares=np.full(count, 1 / count))
-        starts = [
-            replace(copies, delays=np.quantile(delays, quantiles), jitters=copies.jitters / count),
-            replace(copies, gains=np.quantile(gains, quantiles), gain_sds=copies.gain_sds / count),
-        ]
-        fits = [fit_peak_kinds(peak, likelihood, start) for start in starts]
-        return max(fits, key=lambda fit: fit.bic)
-
-    if n_kinds:
-        return split(n_kinds).peak
-    fits = [split(1)]
-    for count in range(2, min(MAX_KINDS, len(delays) // TRIALS_PER_KIND) + 1):
-        fits.append(split(count))
-        if count > 2 and fits[-1].bic < fits[-2].bic:  # three kinds can hide from two
-            break
-    return max(fits, key=lambda fit: fit.bic).peak

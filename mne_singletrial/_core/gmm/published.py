@@ -7,7 +7,7 @@ import numpy as np
 from .. import Array
 from ..noise.autoregression import TINY
 from ..problem import Estimate, Problem, Trials
-from ..response.latency import normalise
+from ..statistics.mixtures import normalise
 
 MAX_STEPS = 200  # of EM
 TOLERANCE = 1e-5  # the rise in log likelihood, for each sample and channel, at which EM stops

@@ -6,17 +6,14 @@ runs: the fitted trials span one.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import special
 
 from .. import Array
-from ..linear.moving_peak import MovingPeak
 from ..linear.prior import Posterior, Subspace, learn_variances, principal_axes
 from ..noise.background import gram
 from ..problem import Trials
-from ..response.average import FWHM
 from .habituation import Habituation, fit_habituation
 from .recursions import sort_trials
 from .trend import TrendRates, TrendState, trend_filter
@@ -80,6 +77,9 @@ class Walk:
         coordinates, weights = scatter.project(steady)
         observations = steady.data @ self.filters.mT - mean @ self.filters.mT
         precisions = weights * trials.clean[:, None]
+        if trials.precisions is not None:
+            variances = scatter.variances[:, None]
+            precisions = precisions * (1 + variances) / (1 + weights * variances)
         trend = trend_filter(
             observations.swapaxes(0, 1)[order],
             precisions.swapaxes(0, 1)[order],
@@ -114,7 +114,6 @@ class Walk:
         )
         return Posterior(
             mean=scatter.mean,
-            mean_error=scatter.mean_error,
             axes=np.concatenate([scatter.axes, drift_axes, mean], axis=1),
             scores=scores,
             variances=variances,
@@ -122,23 +121,7 @@ class Walk:
             weights=weights,
             order=order if self.smooth else None,
             successor=successor,
-            alone=partial(self.independent, trials, slow_variances),
         )
-
-    def independent(self, trials: Trials, slow_variances: Array) -> Posterior:
-        """Return the posterior that takes drift and habituation for scatter of the same variance.
-
-        ``slow_variances`` (n_channels, n_axes + 1) holds the variance over trials along each axis
-        of the drift, and then that of the habituation.
-        """
-        scatter = self.scatter
-        directions = np.concatenate([scatter.axes, self.axes, scatter.mean[:, None]], axis=1)
-        overlap = directions @ scatter.noise.solve(directions).mT
-        direction_variances = np.c_[scatter.variances, slow_variances]
-        axes, variances = principal_axes(directions, overlap, direction_variances)
-        rank = scatter.axes.shape[1]  # the added directions lie in the span of the scatter's axes
-        model = replace(scatter, axes=axes[:, :rank], variances=variances[:, :rank])
-        return model.posterior(trials)
 
     def scatter_factors(self, drift: Array, drift_variances: Array) -> Array:
         """Return each trial's factor on the scatter's variance, shape (n_channels, n_trials, 1).
@@ -223,6 +206,11 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
     ``model`` gives the mean, the noise, and the directions that both are made of.
     """
     n_trials = len(trials.fingerprints)
+    if trials.precisions is not None:  # each trial counts by its reliability
+        reliabilities = 1 / (1 + 1 / (trials.precisions * model.variances[:, None]))
+        deviations = (trials.data - model.mean[:, None]) * reliabilities
+        deviations /= reliabilities.mean(axis=1, keepdims=True)
+        trials = replace(trials, data=model.mean[:, None] + deviations)
     order, steps = sort_trials(trials)
     unsort = np.argsort(order)
     if steps.any():
@@ -278,17 +266,3 @@ def fit_walk(model: Subspace, trials: Trials, smooth: bool = True) -> Walk:
         smooth=smooth,
         habituation=habituation,
     )
-
-
-def unless_drifting(peak: MovingPeak, trials: Trials) -> MovingPeak | None:
-    """Return a moving peak, or None if the walk can follow it.
-
-    The walk can if the delay's SD between neighbouring trials is within the peak's width, and its
-    SD over the whole run within the peak's full width at half height.
-    """
-    delays, variances = peak.infer(trials.data, trials.present).moments(peak.delays)
-    order, _ = sort_trials(trials)
-    scatter_variance = np.mean(np.diff(delays[order]) ** 2) / 2 + variances.mean()
-    if scatter_variance > peak.width**2 or peak.mixture.jitters[0] > FWHM * peak.width:
-        return peak
-    return None

@@ -4,14 +4,15 @@ import numpy as np
 from scipy import ndimage
 
 from .. import Array
-from ..bases import window_mask
+from ..bases import rebase, window_mask
 from ..noise.autoregression import DENSE, Noise
 from ..noise.background import gram, trial_weights
-from ..response.latency import GAIN_SD
+from ..response.parameters import GAIN_SD
 
 TYPICAL_JITTER = 1 / 8  # the SD of its latency, relative to its window
 MARGIN = 1.5  # times what noise alone would show, before any is believed: no noise model is exact
 MAX_SHAPES = 24  # of the trials' own, at one channel; it bounds the cost
+N_VARYING = 2  # waves of a design, which suffice for three conditions with their own peaks
 BRIDGED = 5  # samples: loud times count as adjoining if they lie within this span
 
 
@@ -44,6 +45,18 @@ def variation_directions(mean: Array, times: Array, windows: Array) -> Array:
     centroids = power @ times / power.sum(axis=-1)
     tilts = inside * mean * (times - centroids[..., None]) / lengths
     return np.concatenate([masks * change for change in changes] + [tilts], axis=1)
+
+
+def effect_directions(waves: Array, times: Array, windows: Array, baseline: Array) -> Array:
+    """Return changes of the size and the latency of a design's principal ``waves``.
+
+    Both have the shape (n_channels, n, n_times).
+    """
+    _, sizes, shapes = np.linalg.svd(waves - waves.mean(axis=2, keepdims=True), False)
+    principal = rebase((sizes[..., None] * shapes)[:, :N_VARYING], baseline)
+    n_changes = 2 * (len(windows) + 1)  # of size and latency, in and outside the windows
+    changes = [variation_directions(x, times, windows) for x in principal.swapaxes(0, 1)]
+    return np.concatenate([x[:, :n_changes] for x in changes], axis=1)
 
 
 def noise_edge(n_times: int, n_trials: int) -> float:

@@ -6,7 +6,7 @@ the same coordinates, and dVCA uses it for what its sources leave.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,7 +28,6 @@ class Posterior:
     """Gaussian posterior of trials: ``mean + sum_j N(scores_j, variances_j) axes_j``."""
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # shared by all trials; see `Denoised.error`
     axes: Array  # (n_channels, n_axes, n_times)
     scores: Array  # (n_channels, n_trials, n_axes)
     variances: Array  # like scores
@@ -36,8 +35,6 @@ class Posterior:
     weights: Array  # (n_channels, n_trials, 1), each trial's relative noise precision
     order: Array | None = None  # of the trials, if each draws on neighbours on both sides
     successor: Any = None  # the model that goes on from these trials, if it has a state
-    # If trials share their data, this gives the posterior in which each has only its own.
-    alone: "Callable[[], Posterior] | None" = None
 
     @property
     def estimate(self) -> Array:
@@ -45,6 +42,17 @@ class Posterior:
         estimate = self.scores @ self.axes
         estimate += self.mean[:, None]
         return estimate
+
+
+class LinearPrior(Protocol):
+    """A prior on the subspace coordinates of some channels."""
+
+    @property
+    def mean(self) -> Array:
+        """The mean response, shape (n_channels, n_times)."""
+
+    def posterior(self, trials: Trials) -> Posterior:
+        """Combine the prior with the trials."""
 
 
 @dataclass(frozen=True)
@@ -55,12 +63,17 @@ class Subspace:
     """
 
     mean: Array  # (n_channels, n_times)
-    mean_error: Array  # see `Denoised.error`
     noise: Noise
     directions: Array  # (n_channels, n_axes, n_times), what the axes are made of
     axes: Array  # like directions, by falling variance
     variances: Array  # (n_channels, n_axes), of the signal
     power: Array | None = None  # (n_channels, 1, 1), of a usual residual; see `trial_weights`
+
+    @classmethod
+    def without_axes(cls, mean: Array, noise: Noise) -> "Subspace":
+        """Return the model in which every trial holds the ``mean``."""
+        no_axes = np.zeros((len(mean), 0, mean.shape[1]))
+        return cls(mean, noise, directions=no_axes, axes=no_axes, variances=no_axes[..., 0])
 
     @property
     def reliabilities(self) -> Array:
@@ -113,14 +126,16 @@ class Subspace:
     def project(self, trials: Trials) -> tuple[Array, Array]:
         """Return the trials' `coordinates`, and their `trial_weights`, or 0 for an absent trial."""
         scores, power = self.coordinates(trials.data - self.mean[:, None])
-        return scores, trials.present[:, None] * trial_weights(power, self.power)
+        weights = (
+            trial_weights(power, self.power) if trials.precisions is None else trials.precisions
+        )
+        return scores, trials.present[:, None] * weights
 
     def shrink(self, scores: Array, weights: Array) -> Posterior:
         """Return the posterior of trials with the ``scores`` and ``weights`` of `project`."""
         variances = self.variances[:, None] / (1 + weights * self.variances[:, None])
         return Posterior(
             mean=self.mean,
-            mean_error=self.mean_error,
             axes=self.axes,
             scores=variances * weights * scores,
             variances=variances,
@@ -145,6 +160,9 @@ class Subspace:
         filters = self.reliabilities * self.noise.solve(self.axes)
         scores = deviations @ filters.mT
         return deviations - scores @ self.axes, np.sqrt(self.reliabilities) * self.axes
+
+
+PriorFitter = Callable[[Subspace, Trials], LinearPrior]  # what sets a per-channel method apart
 
 
 def learn_variances(overlap: Array, moments: Array, n_trials: int) -> Array:
@@ -270,33 +288,22 @@ def with_power(model: Subspace, deviations: Array, background: Background) -> Su
     return replace(model, power=np.minimum(power.mean(axis=1, keepdims=True), of_pure_noise))
 
 
-def fit_subspace(
-    trials: Array, background: Background, times: Array, windows: Array, detailed: bool = False
-) -> Subspace:
+def fit_subspace(trials: Array, background: Background, times: Array, windows: Array) -> Subspace:
     """Learn each channel's mean, and then its axes and its noise in turn.
 
     ``trials`` is of shape (n_channels, n_trials, n_times), and ``windows`` (n_windows, 2) holds the
-    components' limits in seconds. ``detailed`` is as in `denoise`.
+    components' limits in seconds.
     """
     n_trials = trials.shape[1]
     average = trials.mean(axis=1)
     deviations = trials - average[:, None]
     deviations *= np.sqrt(n_trials / (n_trials - 1))
     noise = background.temporal(deviations)
-    denoised = denoise(average, noise, n_trials, detailed=detailed)
+    mean = denoise(average, noise, n_trials)
 
     # Windowing spreads a direction into a filter's stop band, so that part goes.
-    directions = noise.pass_band(variation_directions(denoised.mean, times, windows))
-    no_axes = directions[:, :0]
-    model = Subspace(
-        mean=denoised.mean,
-        mean_error=denoised.error,
-        noise=noise,
-        directions=no_axes,
-        axes=no_axes,
-        variances=no_axes[..., 0],
-    )
-    model = learn(model, directions, noise, deviations)
+    directions = noise.pass_band(variation_directions(mean, times, windows))
+    model = learn(Subspace.without_axes(mean, noise), directions, noise, deviations)
     if background.refine:  # the first noise still held the signal's variation
         noise = background.temporal(*model.leftover(deviations))
         model = learn(model, directions, noise, deviations)

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import Array
-from ..response.draws import window_times
-from ..response.measures import measure
 from .denoiser import Denoiser, Wave
 from .inner_product import InnerProduct
-from .templates import Template, sized
 
 N_FOLDS = 11  # odd, so that of any two folds exactly one lies before the other on a circle
 
@@ -32,6 +29,7 @@ class Difference:
 
     labels: Array  # (n_trials,)
     scores: Array  # (2, n_trials), for a test within the recording, and for one over subjects
+    at_channel: Array  # (n_trials,), the amplitude at the channel alone
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,74 +43,31 @@ class Contrast:
     labels: Array  # (n_trials,); 1, -1, or 0 for neither
     folds: Array  # (n_trials,)
 
-    def difference(self, used: Array) -> tuple[Array, float]:
-        """Return the weighted difference of the conditions in the ``used`` (n_trials,) trials.
+    def coefficients(self, used: Array) -> tuple[Array, float]:
+        """Return those (n_trials,) of the weighted difference of the ``used`` trials' conditions.
 
-        It has the shape (n_freqs, n_whitened). Also returns the number of trials whose mean would
-        be as noisy.
+        Also returns the number of trials whose mean would be as noisy.
         """
         first = np.where(used & (self.labels == 1), self.weights, 0.0)
         second = np.where(used & (self.labels == -1), self.weights, 0.0)
         # An empty condition counts for next to no trials, which leaves the prior.
         n_first = first.sum() + 1e-9
         n_second = second.sum() + 1e-9
-        difference = self.data @ (first / n_first - second / n_second)
-        return difference, n_first * n_second / (n_first + n_second)
+        return first / n_first - second / n_second, n_first * n_second / (n_first + n_second)
 
-    def template(
-        self, denoise: Denoiser, given: Template | None, used: Array
-    ) -> tuple[Template, Array]:
-        """Learn a template from the ``used`` trials, unless one is ``given``.
-
-        Also returns the mean of their second condition, times the precision, which amplitudes count
-        from. It is worked out from the mean of both conditions, which has no noise in common with
-        their difference.
-        """
-        difference, n_trials = self.difference(used)
-        first = used & (self.labels > 0)
-        second = used & (self.labels < 0)
-        template = given
-        if template is None:
-            wave = denoise(difference, n_trials)
-            values = self.traces @ self.inner.kernel(wave.peak, wave.trough)
-            if first.any() and second.any():
-                value = values[first].mean() - values[second].mean()
-                se = values.std() * np.sqrt(1 / first.sum() + 1 / second.sum())
-                fair_value = self.held_out_amplitude(first, second)
-            else:
-                value = wave.amplitude
-                se = abs(wave.amplitude)
-                fair_value = 0.0
-            template = sized(self.inner, wave, value, se + 1e-12)
-            share = fair_value / (template.wave.amplitude * template.kept)
-            difference = share * self.inner.precision * template.wave.spectra
-        either = first | second
-        reference = (self.data @ either - first.sum() * difference) / max(either.sum(), 1)
-        return template, reference
-
-    def held_out_amplitude(self, first: Array, second: Array) -> float:
-        """Return the amplitude at the channel of the difference between two masks of trials.
-
-        A peak that is picked in the same trials is too large, toward its polarity, even in pure
-        noise. So each fold is read at the times that the others give.
-        """
-        inner = self.inner
-        weights = first / first.sum() - second / second.sum()
-        is_in_fold = self.folds == np.arange(N_FOLDS)[:, None]
-        by_fold = np.where(is_in_fold, weights, 0.0) @ self.traces  # sums to the difference
-        without_fold = by_fold.sum(axis=0) - by_fold
-        times = window_times(inner.target.window, inner.fft.grid)
-        measured = measure(without_fold @ inner.smoothing(times).T, times, inner.target)
-        kernels = inner.kernel(measured.peak_time, measured.trough_time)
-        return float(np.sum(kernels * by_fold))
+    def wave(self, denoise: Denoiser, used: Array) -> Wave:
+        """Return the denoised difference in the ``used`` (n_trials,) trials."""
+        coefficients, n_trials = self.coefficients(used)
+        return denoise(self.data @ coefficients, n_trials)
 
     def earlier_waves(self, denoise: Denoiser) -> list[Wave]:
         """Return for each fold the denoised difference in the folds `before` it."""
-        waves = []
-        for is_earlier in before(N_FOLDS, np.arange(N_FOLDS)):
-            difference, n_trials = self.difference(is_earlier[self.folds])
-            waves.append(denoise(difference, n_trials))
-        return waves
+        return [self.wave(denoise, x[self.folds]) for x in before(N_FOLDS, np.arange(N_FOLDS))]
+
+    def at_channel(self, waves: list[Wave]) -> Array:
+        """Read each trial's amplitude (n_trials,) at the channel, where its fold's wave has it."""
+        kernels = np.array([wave.kernel for wave in waves])
+        return np.vecdot(kernels[self.folds], self.traces)
 
     def scores(self, waves: list[Wave]) -> Array:
         """Return each trial's amplitude (n_trials,) under the filter matched to its fold's wave."""

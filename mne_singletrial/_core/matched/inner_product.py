@@ -11,13 +11,17 @@ import numpy as np
 from scipy import fft, special
 
 from .. import Array
-from ..bases import gaussians, window_mask
+from ..bases import window_mask
 from ..fourier import FFTGrid
+from ..noise.autoregression import Noise
 from ..noise.whitening import NoiseModel
 from ..problem import Target
+from ..readout.weighing import amplitude_filters, weigh_draws
 from ..response.draws import window_times
+from ..response.measures import measure_one_wave
+from ..response.smoothing import low_pass
 
-KERNEL = 0.1  # windows: the SD of the weights that read a peak from one channel
+SMOOTHING = 1 / 12  # windows: a third of the SD of a peak that fills its window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,32 +53,48 @@ class InnerProduct:
         """The weights (n_whitened,) of the whitened channels that give the target's channel."""
         return self.target.channel_weights @ self.noise.unwhitener
 
+    @cached_property
+    def channel_noise(self) -> Noise:
+        """The noise at the target's channel."""
+        return self.noise.at(self.target.channel_weights[None])
+
     def __call__(self, a: Array, b: Array) -> float:
         """Return the inner product of two waves."""
         return np.vdot(a, self.precision * b).real
 
-    def kernel(self, peak: Array | float, trough: Array | float) -> Array:
-        """Return weights (..., n_times) that read the amplitude, given its extremes' times."""
-        target = self.target
-        if target.amplitude == "mean":
-            return np.broadcast_to(self.window_mean, (*np.shape(peak), self.fft.grid.size))
-        if target.amplitude == "peak":
-            return self.smoothing(peak) - self.baseline
-        return target.sign * (self.smoothing(peak) - self.smoothing(trough))
+    @cached_property
+    def times(self) -> Array:
+        """The target's `window_times`."""
+        return window_times(self.target.window, self.fft.grid)
 
-    def smoothing(self, times: Array | float) -> Array:
-        """Return weights (..., n_times) that average one channel closely around ``times``."""
-        grid = self.fft.grid
-        sd = max(KERNEL * np.ptp(self.target.window), grid.step / 2)
-        weights = gaussians(grid.times, np.asarray(times), sd)
-        return weights / weights.sum(axis=-1, keepdims=True)
+    @cached_property
+    def to_window(self) -> Array:
+        """The matrix (n_times, n_window_times) that reads a trace there, from the baseline."""
+        return self.fft.grid.interpolator(self.times) - self.baseline[:, None]
+
+    @cached_property
+    def smoothing(self) -> float:
+        """The SD, in samples, of the smoothing with which one channel shows the wave."""
+        return SMOOTHING * float(np.ptp(self.target.window)) / self.fft.grid.step
+
+    def kernel(self, draws: Array) -> Array:
+        """Return weights (n_times,) that read the amplitude where ``draws`` of a wave put it."""
+        measured = measure_one_wave(draws, self.times, self.target)
+        _, amplitudes = weigh_draws(measured, self.times, self.target)
+        filters = amplitude_filters(measured, amplitudes.weights, self.times, self.target)
+        return self.to_window @ filters[0]
+
+    def smoothed(self, kernel: Array) -> Array:
+        """Return the ``kernel`` for a raw trace, whose noise a peak's narrow one would let in."""
+        if self.target.amplitude == "mean":
+            return kernel
+        baseline = self.baseline * (self.target.amplitude == "peak")
+        return low_pass(kernel + baseline, self.smoothing) - baseline
 
     @cached_property
     def window_mean(self) -> Array:
         """The weights (n_times,) that give the mean over the window, from the baseline."""
-        grid = self.fft.grid
-        interpolator = grid.interpolator(window_times(self.target.window, grid))
-        return interpolator.mean(axis=1) - self.baseline
+        return self.to_window.mean(axis=1)
 
     def chance(self, t: float, dof: float) -> float:
         """Return the p value of an amplitude's ``t``. Only a mean may have either sign."""
@@ -104,6 +124,12 @@ class InnerProduct:
             * 2
             / self.fft.size
         )
+
+    def from_channel(self, trace: Array) -> Array:
+        """Return the wave that is ``trace`` (n_times,) at the channel and that noise hides best."""
+        noise_map = self.whitened_weights / self.full_precision
+        noise_map /= (noise_map @ self.whitened_weights)[:, None]
+        return self.fft.periodic(trace[None]) * noise_map
 
     def completed(self, waves: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Whiten ``waves`` (n_channels, n_times), which are NaN at the channels that they lack.

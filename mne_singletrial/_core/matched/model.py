@@ -49,15 +49,16 @@ class Filtered:
         """Return a target's value at each channel, at its peak in a typical trial."""
         if index not in self.filters:
             return self.model.coupling(index)
-        return self.filters[index].unit_map * self.filters[index].amplitude
+        return self.filters[index].coupling
 
     def waveshape(self, index: int, times: Array) -> Array:
         """Return a target's time course in a typical trial, with a peak of 1."""
         if index not in self.filters:
             return self.model.waveshape(index, times)
         matched = self.filters[index]
-        peak_value = matched.inner.target.channel_weights @ matched.unit_map
-        return matched.inner.fft.at(matched.waveshape / peak_value, times)
+        weights = matched.readout.target.channel_weights
+        waveshape = matched.bank.inner.fft.at(matched.spectra @ weights, times)
+        return waveshape / (weights @ matched.coupling + 1e-300)
 
     def predict(self, design: Array, delays: Array) -> Array:
         """Return the mean response; see `AdaptiveModel`."""
@@ -67,9 +68,11 @@ class Filtered:
         """Estimate the peaks, then make up what the estimate lacks of each other target."""
         estimate = self.model.estimate(trials)
         peaks = dict(estimate.waves)
-        windows = {index: matched.inner.target.window for index, matched in self.filters.items()}
+        windows = {index: matched.readout.target.window for index, matched in self.filters.items()}
         for index in sorted(windows, key=lambda index: windows[index]):
             matched = self.filters[index]
-            others = other_peaks(self.model, peaks, matched.inner.target, matched.inner.fft.grid)
+            others = other_peaks(
+                self.model, peaks, matched.readout.target, matched.bank.inner.fft.grid
+            )
             matched.read(trials, others, estimate, index)
         return estimate

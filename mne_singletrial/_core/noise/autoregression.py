@@ -149,6 +149,18 @@ class Noise:
         return white
 
 
+class UnitNoise(Noise):
+    """White noise of unit variance, in trials of one sample that have no unknown offset."""
+
+    @classmethod
+    def of(cls, n_channels: int) -> "UnitNoise":
+        """Return that of some channels."""
+        return cls(np.ones((n_channels, 1)), 1)
+
+    def _without_offset(self, white: Array) -> Array:
+        return white
+
+
 def white_floor(difference_variance: Array, variance: Array) -> Array:
     """Return the variance of white noise to add, lest filtered data whiten its stop band.
 

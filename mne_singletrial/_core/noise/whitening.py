@@ -46,9 +46,7 @@ def pool_spectra(noise: Noise, crowded: float) -> Noise:
     return Noise((noise.autocovariance + weight * common) / (1 + weight), noise.size)
 
 
-def spatial_whitener(
-    background: Background, basis: Array, residuals: Array, projected_out: Array
-) -> tuple[Array, Array]:
+def spatial_whitener(background: Background, basis: Array, residuals: Array) -> tuple[Array, Array]:
     """Find combinations of channels whose noise is independent, and of unit variance.
 
     Parameters
@@ -59,8 +57,6 @@ def spatial_whitener(
         The space to work in.
     residuals : ndarray, shape (n_channels, n_trials, n_times)
         With offsets and average removed.
-    projected_out : ndarray, shape (n_maps, n_channels)
-        Maps that they are to be blind to. Each costs one dimension.
 
     Returns
     -------
@@ -77,18 +73,13 @@ def spatial_whitener(
     sds = np.sqrt(np.maximum(values, 0) + ridge * abs(values).mean() + TINY)
     whitener = vectors / sds
 
-    # Keep the white directions that are orthogonal to the unwanted maps.
-    unwanted = (projected_out @ whitener).T
-    complement = np.linalg.qr(unwanted, "complete").Q[:, len(projected_out) :]
-
     # Any rotation of white channels is white. The one that also decorrelates the first
     # differences separates slow sources from fast ones, as the model assumes.
     roughness = spatial_moments(np.diff(background.segments))
     if background.refine:
         share = background.n_temporal / (background.n_temporal + residuals[0].size)
         roughness = share * roughness + (1 - share) * spatial_moments(np.diff(residuals))
-    blind = whitener @ complement
-    rotation = complement @ np.linalg.eigh(blind.T @ roughness @ blind).eigenvectors
+    rotation = np.linalg.eigh(whitener.T @ roughness @ whitener).eigenvectors
     return (whitener @ rotation).T, vectors * sds @ rotation
 
 
@@ -107,14 +98,13 @@ class NoiseModel:
         background: Background,
         basis: Array,
         residuals: Array,
-        projected_out: Array,
         posterior_sd: Array | None = None,
     ) -> "tuple[NoiseModel, Array]":
         """Return the model of ``residuals``, and those residuals whitened over channels.
 
         See `spatial_whitener`, and `fit_noise` for ``posterior_sd``.
         """
-        whitener, unwhitener = spatial_whitener(background, basis, residuals, projected_out)
+        whitener, unwhitener = spatial_whitener(background, basis, residuals)
         background = background.mix(whitener)
         residuals = mix(whitener, residuals)
         if posterior_sd is not None:

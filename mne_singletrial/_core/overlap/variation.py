@@ -199,7 +199,7 @@ def find_modes(layout: Layout, means: Array, counts: Array, noise: Noise) -> Arr
     native = sample_grid(layout)
     coarse = native.resized(noise.size)
     waves = native.resample(layout.evaluate(means)[..., :: layout.n_phases], coarse)
-    waves = np.array([denoise(x, noise, n).mean for x, n in zip(waves, counts, strict=True)])
+    waves = np.array([denoise(x, noise, n) for x, n in zip(waves, counts, strict=True)])
 
     last = layout.n_times - 1
     nodes = np.linspace(0, last, layout.n_knots)

@@ -7,18 +7,19 @@ import numpy as np
 from .. import Array
 from ..bases import Grid
 
-N_NUMBERS = 32  # in a draw: the most dimensions of a posterior that are drawn
-N_SHARED = 8  # the last of those numbers, which are kept for the error that all trials share
+N_ORTHOGONAL = 32  # numbers in a draw that are exactly uncorrelated; there are twice as many draws
+N_SHARED = 8  # axes of the error that all trials share
 
 
 @cache
-def standard_draws() -> Array:
-    """Return near-normal draws (2 * N_NUMBERS, N_NUMBERS), with exactly unit covariance.
+def standard_draws(size: int) -> Array:
+    """Return near-normal draws (2 * N_ORTHOGONAL, size), of zero mean and unit variance.
 
-    They are the rows of a random orthogonal matrix and their negatives, so their mean is zero.
+    They are the rows of random orthogonal matrices, side by side, and their negatives.
     """
-    normal = np.random.default_rng(0).standard_normal((N_NUMBERS, N_NUMBERS))
-    half = np.linalg.qr(normal).Q * np.sqrt(N_NUMBERS)
+    shape = 1 + size // N_ORTHOGONAL, N_ORTHOGONAL, N_ORTHOGONAL
+    blocks = np.linalg.qr(np.random.default_rng(0).standard_normal(shape)).Q
+    half = np.hstack(list(blocks))[:, :size] * np.sqrt(N_ORTHOGONAL)
     return np.vstack([half, -half])
 
 
@@ -48,35 +49,4 @@ def factor(covariance: Array, rank: int) -> Array:
 def shared_draws(covariance: Array) -> Array:
     """Return draws (n_draws, size) of an error with this covariance, on its leading axes."""
     axes = factor(covariance, N_SHARED)
-    return standard_draws()[:, -len(axes) :] @ axes
-
-
-def score_draws(
-    axes: Array, scores: Array, variances: Array, first: int, sign: int
-) -> tuple[Array, Array]:
-    """Draw each trial's scores from their independent normal posteriors.
-
-    Parameters
-    ----------
-    axes : ndarray, shape (n_axes, n_times)
-        The waves that the scores multiply.
-    scores, variances : ndarray, shape (n_trials, n_axes)
-        The posterior means and variances.
-    first : int
-        How many numbers of each of the `standard_draws` the caller has used already.
-    sign : int
-        The target's sign, so that mirrored data gets mirrored draws.
-
-    Returns
-    -------
-    draws : ndarray, shape (n_draws, n_trials, n_drawn)
-        The drawn scores.
-    drawn : ndarray, shape (n_drawn,)
-        The indices of their axes. If numbers run out, the least uncertain axes are left out.
-    """
-    numbers = standard_draws()[:, first:-N_SHARED]
-    wave_variances = variances.mean(axis=0) * np.vecdot(axes, axes)
-    drawn = np.sort(np.argsort(-wave_variances)[: numbers.shape[1]])
-    orientations = np.sign(np.vecdot(fix_signs(axes[drawn]), axes[drawn]))
-    errors = numbers[:, None, : len(drawn)] * sign * orientations * np.sqrt(variances[:, drawn])
-    return scores[:, drawn] + errors, drawn
+    return standard_draws(len(axes)) @ axes

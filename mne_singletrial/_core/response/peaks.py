@@ -6,8 +6,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from .. import Array
+
+WOODY_ITERATIONS = 5  # more would mostly sharpen the noise that the trials happen to share
 
 
 class Point(NamedTuple):
@@ -106,3 +110,29 @@ def onset(values: Array, times: Array) -> Array:
     share = np.divide(half - low, rise, out=np.zeros(len(rows)), where=crosses)
     time = times[before] + np.minimum(share, 1) * (times[1] - times[0])
     return np.where(half > 0, time, np.nan)
+
+
+def woody(traces: Array, times: Array, inside: Array) -> Array:
+    """Return each row's latency by the method of Woody (1967).
+
+    Each of the upright ``traces`` (n_rows, n_times) is moved to where it correlates best with the
+    mean of the moved ones, in the samples that ``inside`` masks. Its latency is the time of that
+    mean's peak plus its own delay, which is at most half the window.
+    """
+    samples = np.flatnonzero(inside)
+    reach = len(samples) // 2
+    lags = np.arange(-reach, reach + 1)
+    traces = traces - traces[:, inside].mean(axis=1, keepdims=True)
+    searched = traces.take(np.arange(samples[0] - reach, samples[-1] + reach + 1), 1, mode="clip")
+    stretches = sliding_window_view(searched, len(samples), axis=1)  # at each lag
+    variances = np.vecdot(stretches, stretches) - stretches.sum(axis=2) ** 2 / len(samples)
+    norms = np.sqrt(np.maximum(variances, 1e-12 * variances.max()) + 1e-300)
+
+    rows = np.arange(len(traces))
+    template = traces[:, inside].mean(axis=0)
+    for _ in range(WOODY_ITERATIONS):
+        delays = maximum(np.vecdot(stretches, template - template.mean()) / norms, lags).time
+        delays -= delays.mean()
+        places = np.broadcast_arrays(rows[:, None], samples + delays[:, None])
+        template = ndimage.map_coordinates(traces, places, order=1, mode="nearest").mean(axis=0)
+    return maximum(template, times[inside]).time + delays * (times[1] - times[0])

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from .. import Array
 from ..noise.background import LOUDER
-from ..response.draws import factor, standard_draws
+from ..response.draws import N_ORTHOGONAL, factor, standard_draws
 
 RANK_TOLERANCE = 1e-6  # the relative SD below which an axis of the noise is rounding error
 
@@ -102,7 +102,7 @@ def misfit_share(residuals: Array, background: Array) -> float:
 
 def noise_axes(noise: Array) -> Array:
     """Return the main axes (n_axes, n_times) of rows of ``noise``, each as long as its SD."""
-    axes = factor(noise.T @ noise / len(noise), standard_draws().shape[1])
+    axes = factor(noise.T @ noise / len(noise), N_ORTHOGONAL)
     lengths = np.linalg.norm(axes, axis=1)
     return axes[lengths > RANK_TOLERANCE * lengths.max()]
 
@@ -115,7 +115,7 @@ def measure_slopes(
     A peak's time has no useful derivative in a noisy waveform. So the slopes are those of a
     regression over draws of the noise, at the size ``steps`` (n_trials,) that it has in each one.
     """
-    draws = standard_draws()[:, : len(axes)]
+    draws = standard_draws(len(axes))
     measured = np.array([measure(waveforms + np.outer(steps, draw @ axes)) for draw in draws])
     return measured.T @ draws / len(draws) / steps[:, None]
 
@@ -137,6 +137,6 @@ def level_error(waveforms: Array, residuals: Array, measure: Callable[[Array], A
     mean = residuals.mean(axis=0)
     corrected = waveforms + mean
     axes = noise_axes(residuals - mean) / np.sqrt(len(residuals))
-    draws = standard_draws()[:, : len(axes)] @ axes
+    draws = standard_draws(len(axes)) @ axes
     levels = np.array([measure(corrected + draw).mean() for draw in draws])
     return float(np.sqrt(np.mean((levels - measure(corrected).mean()) ** 2)))

@@ -72,22 +72,29 @@ def reconcile(values: Values, regression: Regression, design: Array, columns: Ar
     return replace(sharp, values=moved, scale_error=(1 - share) * values.scale_error)
 
 
-def calibrate(
-    plain: Array, scores: Array, regression: Regression, rows: Array | slice = slice(None)
-) -> Values:
-    """Bring a matched filter's ``scores`` to the unit of the ``plain`` values, both (n_rows,).
+def calibration(plain: Array, scores: Array, regression: Regression) -> tuple[float, float]:
+    """Return the factor from a matched filter's ``scores`` to the ``plain`` values, and its SD.
 
     The filter is built to have a gain of 1, but its shape is noisy. All that is known of the factor
     beforehand is that it is positive with a mean of 1, and the least committed such distribution
     (the exponential) has an SD of 1. The ratio of the plain to the scored contrast updates that,
-    by the best linear rule. ``regression`` is that of the ``rows`` on the contrast alone.
+    by the best linear rule. ``regression`` is that on the contrast alone.
     """
-    (scored,) = regression.effects(scores[rows]).estimates
-    gap = regression.effects((plain - scores)[rows])
+    (scored,) = regression.effects(scores).estimates
+    gap = regression.effects(plain - scores)
     total = scored**2 + gap.se[0] ** 2
     if not total > 0:  # too few trials to compare the two
-        return Values(plain=plain)
+        return 1.0, np.inf
     mean = 1 + scored * gap.estimates[0] / total
     sd = gap.se[0] / np.sqrt(total)
-    factor = max(mean, sd)  # it cannot be known to be nearer to zero than its error
+    return max(mean, sd), sd  # it cannot be known to be nearer to zero than its error
+
+
+def calibrate(
+    plain: Array, scores: Array, regression: Regression, rows: Array | slice = slice(None)
+) -> Values:
+    """Bring ``scores`` to the unit of the ``plain`` values, by their `calibration` in ``rows``."""
+    factor, sd = calibration(plain[rows], scores[rows], regression)
+    if np.isinf(sd):
+        return Values(plain=plain)
     return Values(plain=plain, sharp=factor * scores, scale_error=float(sd / (factor + 1e-300)))

@@ -68,90 +68,65 @@ def orthonormal_basis(design: Array) -> Array:
 
 @dataclass(frozen=True)
 class Evidence:
-    """Each trial's log likelihood of moving the mean of its prior, to second order.
+    """Each trial's log likelihood of moving a measure from its mean, to second order.
 
-    The parameters are in SDs of their prior.
+    Other parameters may move too, and the scores are blind to them. The information has a mean of
+    1, so each score is a value of the measure that no prior has shrunk.
     """
 
-    score: Array  # (n_trials, n_parameters), the slope
-    information: Array  # (n_trials, n_parameters, n_parameters), minus the curvature
-    gradient: Array  # (n_parameters,), of the measure that effects are wanted on
+    score: Array  # (n_trials,), the slope
+    information: Array  # (n_trials,), minus the curvature
 
     @classmethod
     def of_posterior(
         cls, errors: Array, covariances: Array, prior: Array, gradient: Array
     ) -> "Evidence":
-        """Make it from each trial's posterior.
+        """Make it from each trial's posterior, for the measure ``parameters @ gradient``.
 
         ``errors`` (n_trials, n_parameters) are the posterior means less the prior's mean,
         ``covariances`` are the posterior covariances, and ``prior`` is the prior's covariance.
         """
-        sd = np.sqrt(np.diag(prior))
-        inverse = np.linalg.inv(prior / sd / sd[:, None]) / sd
-        information = inverse @ (prior - covariances) @ inverse.T
-        return cls(errors @ inverse.T, information, gradient * sd)
+        # From here on, the parameters are those whose prior is standard normal.
+        root = np.linalg.cholesky(prior)
+        whitener = np.linalg.inv(root)
+        scores = (errors - errors.mean(axis=0)) @ whitener.T
+        identity = np.eye(len(prior))
+        each = identity - whitener @ covariances @ whitener.T
+        gradient = gradient @ root
 
-    def plus(self, values: Array, unit: float) -> "Evidence":
-        """Add ``values`` (n_trials,) to the measure, as a parameter that is seen exactly.
+        # A trial whose posterior has several modes has negative information, which can cancel what
+        # the others say. The scores' covariance estimates the same mean (Bartlett's identity).
+        observed = each.mean(axis=0)
+        from_scores = scores.T @ scores / len(scores)
+        information = observed + positive_part(LEAST_INFORMATION * from_scores - observed)
 
-        ``unit`` is their rough size.
-        """
-        information = np.pad(self.information, ((0, 0), (0, 1), (0, 1)))
-        information[:, -1, -1] = 1
-        return Evidence(np.c_[self.score, values / unit], information, np.r_[self.gradient, unit])
+        # An effect is part of its parameter's spread, which so bounds those on the other ones.
+        others = identity - np.outer(gradient, gradient) / (gradient @ gradient)
+        bounded = information + others / len(scores) + SMALLEST_EIGENVALUE * identity
+        weights = np.linalg.solve(bounded, gradient)
+        own_information = np.maximum(each @ weights @ weights, 0) + 1e-300
+        return cls(scores @ weights, own_information / own_information.mean())
 
     def select(self, mask: Array) -> "Evidence":
         """Keep the trials where ``mask`` is true."""
-        return Evidence(self.score[mask], self.information[mask], self.gradient)
+        return Evidence(self.score[mask], self.information[mask])
+
+    def values(self, basis: Array) -> Array:
+        """Return a value of the measure for each trial, for least squares on ``basis``.
+
+        The measure's mean is made linear in ``basis`` (n_trials, n_columns), which is orthonormal,
+        and fitted by one step of Fisher scoring. Least squares of the returned values on that
+        basis has the same effects, and the same sandwich errors.
+        """
+        normal = basis.T * self.information @ basis
+        inverse = np.linalg.inv(normal + SMALLEST_EIGENVALUE * np.eye(len(normal)))
+        effects = inverse @ (basis.T @ self.score)
+        unexplained = self.score - self.information * (basis @ effects)
+        residuals = unexplained * np.vecdot(basis @ inverse, basis) / np.vecdot(basis, basis)
+        return basis @ (effects - basis.T @ residuals) + residuals
 
 
-def matrix_power(matrices: Array, exponent: float) -> Array:
-    """Raise symmetric matrices to a power, after raising their eigenvalues to above zero."""
-    values, vectors = np.linalg.eigh(matrices)
-    powers = np.maximum(values, SMALLEST_EIGENVALUE) ** exponent
-    return vectors * powers[..., None, :] @ vectors.mT
-
-
-def expected_information(evidence: Evidence) -> Array:
-    """Return a positive information matrix for each trial, with the right mean over trials.
-
-    A trial whose posterior has several modes, as an artefact gives it, has negative information,
-    which can cancel what all the others say. The covariance of the scores estimates the same mean
-    information (Bartlett's identity) and is never negative, so it sets a floor.
-    """
-    observed = evidence.information.mean(axis=0)
-    seen_exactly = np.all(np.diagonal(evidence.information, axis1=1, axis2=2) == 1, axis=0)
-    inferred = np.outer(~seen_exactly, ~seen_exactly)
-    from_scores = inferred * np.cov(evidence.score.T)
-    mean = observed + matrix_power(LEAST_INFORMATION * from_scores - observed, 1)
-
-    positive = matrix_power(evidence.information, 1)
-    scale = matrix_power(mean, 0.5) @ matrix_power(positive.mean(axis=0), -0.5)
-    return scale @ positive @ scale.T
-
-
-def unshrunk_values(evidence: Evidence, basis: Array) -> Array:
-    """Return a value of the measure for each trial, free of shrinkage, for least squares.
-
-    The prior mean of every parameter is made linear in ``basis`` (n_trials, n_columns), which is
-    orthonormal, and fitted by one step of Fisher scoring. Least squares of the returned values on
-    that basis has the same effects on the measure, and the same sandwich errors.
-    """
-    n_trials, n_parameters = evidence.score.shape
-    identity = np.eye(basis.shape[1])
-    information = expected_information(evidence)
-    normal = np.einsum("ri,rj,rab->iajb", basis, basis, information, optimize=True)
-    # An effect is part of its parameter's spread, which so bounds those that the measure ignores.
-    direction = evidence.gradient / (np.linalg.norm(evidence.gradient) + 1e-300)
-    ignored = np.eye(n_parameters) - np.outer(direction, direction)
-    bound = np.kron(identity, ignored) / n_trials
-    inverse = matrix_power(normal.reshape(bound.shape) + bound, -1)
-    coefficients = (inverse @ (basis.T @ evidence.score).ravel()).reshape(-1, n_parameters)
-    effects = coefficients @ evidence.gradient
-
-    shifts = basis @ coefficients
-    unexplained = evidence.score - (information @ shifts[..., None])[..., 0]
-    terms = (basis[..., None] * unexplained[:, None]).reshape(n_trials, -1)
-    influence = terms @ (np.kron(identity, evidence.gradient) @ inverse).T
-    residuals = np.vecdot(influence, basis) / np.vecdot(basis, basis)
-    return basis @ (effects - basis.T @ residuals) + residuals
+def positive_part(matrix: Array) -> Array:
+    """Return a symmetric matrix without its negative eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 0) @ vectors.T

@@ -64,9 +64,9 @@ class Spread:
         return Interval(sd, min(low, self.low), np.sqrt(high**2 + self.lost))
 
     @property
-    def reliability(self) -> float:
+    def reliability(self) -> Interval:
         """The share of the true variance that the best estimates explain."""
-        return self.evenness * max(self.variance, 0) / (self.total + 1e-300)
+        return Interval(*(self.evenness * sd**2 / (sd**2 + self.noise + 1e-300) for sd in self.sd))
 
 
 def weighted_spread(linear: Linear, assumed: float) -> tuple[Spread, Array]:

@@ -1,226 +1,164 @@
 """Converters of the adaptive variants' models."""
 
+from dataclasses import replace
 from typing import Any
 
-from ..._core.dvca.adaptive import Decomposition
-from ..._core.dvca.model import Prior
-from ..._core.dvca.modulation import Modulation
-from ..._core.dvca.parameters import Parameters
-from ..._core.dvca.posterior import Sites
-from ..._core.dvca.readout import PeakReadout
-from ..._core.dvca.residual import Residual
+import numpy as np
+
+from ..._core.channelwise import Block, Channelwise, MeasuredChannel
 from ..._core.fourier import FFTGrid
-from ..._core.linear.channelwise import Channelwise
-from ..._core.linear.detector import Detector, PredictedSize
-from ..._core.linear.moving_peak import MovingPeak
 from ..._core.matched.contrasts import Difference
-from ..._core.matched.denoiser import Wave
-from ..._core.matched.filters import MatchedFilter
+from ..._core.matched.filters import Filters, MatchedFilter
 from ..._core.matched.inner_product import InnerProduct
 from ..._core.matched.model import Filtered
-from ..._core.matched.templates import Template
 from ..._core.noise.autoregression import Noise
 from ..._core.noise.whitening import NoiseModel
-from ..._core.problem import AdaptiveModel
-from ..._core.response.latency import DelayGainPrior
+from ..._core.problem import AdaptiveModel, Target
+from ..._core.readout.reading import Readout
+from ..._core.response.parameters import Gaussian
+from ..._core.sources.extension import Extension
+from ..._core.sources.model import SourceModel
+from ..._core.sources.posterior import Sites
+from ..._core.sources.prior import DesignPrior
 from ..._files.schema import Record, fields_of
 from ..._planning.plan import Plan
 from .priors import effects_record, prior_record, read_effects, read_prior
 
-DETECTOR = "centre width snr p filters energies share"
-MOVING_PEAK = "channel_weights coupling delays waves remainder power"
-KINDS = "shares delays jitters gains gain_sds"
-READOUT = (
-    "spectra errors fixed_errors variance members coupling waveshape share snr log_odds carried"
-)
-FILTER = "average trace power references extremes folds amplitude mean p"
-TEMPLATE = "windowed filter kept amplitude_variance"
-WAVE = "spectra latency latency_variance amplitude peak trough"
+GAUSSIAN = "mean covariance"
+SOURCES = "spectra loadings information overdispersion convergence log_evidence"
+READOUT = "spectra baseline members errors own_change latency amplitude width snr p"
+BANK = "average power share waves filters heights offsets lags"
+FILTER = "folds gain peak_time"
 
 
 def adaptive_record(model: Any) -> Record:
     """Convert the adaptive model of any method."""
     if isinstance(model, Channelwise):
         return channels_record(model)
-    return decomposition_record(model.model, model.filters)
+    return sources_record(model.model, model.filters)
 
 
 def read_adaptive(record: Record, plan: Plan) -> AdaptiveModel:
     """Undo `adaptive_record`."""
+    targets = list(plan.targets.values())
     if record.kind == "channel models":
-        return read_channels(record, plan)
-    return read_decomposition(record, plan)
-
-
-def detector_record(detector: Detector) -> Record:
-    """Convert a peak's detector."""
-    size = detector.size
-    return Record(
-        "detector",
-        **fields_of(detector, DETECTOR),
-        noise=detector.noise.autocovariance,
-        delays=detector.shifts,
-        predicted_size=size and fields_of(size, "mean slopes variances centre"),
-    )
-
-
-def read_detector(record: Record) -> Detector:
-    """Undo `detector_record`."""
-    return Detector(
-        **record.pick(DETECTOR),
-        noise=Noise(record.noise, record.filters.shape[1]),
-        shifts=record.delays,
-        size=record.predicted_size and PredictedSize(**record.predicted_size),
-    )
+        return read_channels(record, targets, plan)
+    model = read_sources(record, targets, plan)
+    filters = {i: read_filter(x, targets[i], model, plan) for i, x in record.filters.items()}
+    return Filtered(model, filters)
 
 
 def channels_record(model: Channelwise) -> Record:
     """Convert the model of a method that works on each channel."""
-    moving_peaks = {
-        index: Record(
-            "moving peak",
-            **fields_of(peak, MOVING_PEAK),
-            noise=peak.noise.autocovariance,
-            kinds=fields_of(peak.mixture, KINDS),
-        )
-        for index, peak in model.moving.items()
-    }
     return Record(
         "channel models",
-        blocks=[(channels, prior_record(prior)) for channels, prior in model.blocks],
-        at_targets=prior_record(model.probe),
-        moving_peaks=moving_peaks,
-        effects=[effects_record(effects) for effects in model.effects],
-        effects_at_targets=effects_record(model.probe_effects),
-        detectors=[detector_record(detector) for detector in model.detectors],
+        blocks=[
+            (x.channels, prior_record(x.prior), effects_record(x.effects)) for x in model.blocks
+        ],
+        measured=[(x.weights, x.coupling, sources_record(x.model, {})) for x in model.measured],
     )
 
 
-def read_channels(record: Record, plan: Plan) -> Channelwise:
+def read_channels(record: Record, targets: list[Target], plan: Plan) -> Channelwise:
     """Undo `channels_record`."""
-    grid = plan.frame.grid
-    moving = {
-        index: MovingPeak(
-            **peak.pick(MOVING_PEAK),
-            noise=Noise(peak.noise, grid.size),
-            mixture=DelayGainPrior(**peak.kinds),
-        )
-        for index, peak in record.moving_peaks.items()
-    }
-    return Channelwise(
-        blocks=[(channels, read_prior(prior)) for channels, prior in record.blocks],
-        probe=read_prior(record.at_targets),
-        moving=moving,
-        effects=[read_effects(effects) for effects in record.effects],
-        probe_effects=read_effects(record.effects_at_targets),
-        detectors=[read_detector(detector) for detector in record.detectors],
-        targets=list(plan.targets.values()),
-        grid=grid,
-        baseline=plan.frame.grid_baseline,
+    alone = [replace(target, channel_weights=np.ones(1)) for target in targets]
+    blocks = [
+        Block(channels, read_prior(prior), read_effects(effects))
+        for channels, prior, effects in record.blocks
+    ]
+    measured = [
+        MeasuredChannel(weights, coupling, read_sources(sources, alone, plan))
+        for weights, coupling, sources in record.measured
+    ]
+    return Channelwise(blocks=blocks, measured=measured, baseline=plan.frame.grid_baseline)
+
+
+def sources_record(model: SourceModel, filters: dict[int, MatchedFilter]) -> Record:
+    """Convert the sources, and the matched ``filters`` in their noise."""
+    extension = None
+    if model.extension:
+        extension = fields_of(model.extension, "axes variances")
+        extension["prior"] = prior_record(model.extension.prior)
+    return Record(
+        "sources",
+        **fields_of(model, SOURCES),
+        **fields_of(model.noise, "whitener efficiency"),
+        colourer=model.noise.unwhitener,
+        noise=model.noise.temporal.autocovariance,
+        n_fft=model.fft.size,
+        clocks=model.lock_indices,
+        prior=fields_of(model.prior, GAUSSIAN),
+        sites=fields_of(model.sites, "precision shift excess_variance"),
+        unexplained=fields_of(model.design_prior.unexplained, GAUSSIAN),
+        parameter_effects=model.design_prior.effects,
+        extension=extension,
+        remainder=prior_record(model.remainder),
+        effects=effects_record(model.effects),
+        readouts={index: readout_record(x) for index, x in model.readouts.items()},
+        filters={index: filter_record(x) for index, x in filters.items()},
     )
+
+
+def read_sources(record: Record, targets: list[Target], plan: Plan) -> SourceModel:
+    """Undo `sources_record`, but for its filters."""
+    grid = plan.frame.grid
+    noise = NoiseModel(
+        **record.pick("whitener efficiency"),
+        unwhitener=record.colourer,
+        temporal=Noise(record.noise, grid.size),
+    )
+    extension = None
+    if record.extension:
+        extension = Extension(**record.extension | {"prior": read_prior(record.extension["prior"])})
+    sites = Sites(**record.sites)
+    return SourceModel(
+        **record.pick(SOURCES),
+        fft=FFTGrid(grid, record.n_fft),
+        baseline=plan.frame.grid_baseline,
+        noise=noise,
+        lock_indices=record.clocks,
+        prior=Gaussian(**record.prior),
+        fingerprints=plan.fingerprints[: len(sites.shift)],  # a model may keep no sites
+        sites=sites,
+        design_prior=DesignPrior(Gaussian(**record.unexplained), record.parameter_effects),
+        extension=extension,
+        remainder=read_prior(record.remainder),
+        effects=read_effects(record.effects),
+        readouts={i: read_readout(x, targets[i], grid.size) for i, x in record.readouts.items()},
+    )
+
+
+def readout_record(readout: Readout) -> Record:
+    """Convert what is needed to read a component."""
+    return Record("readout", **fields_of(readout, READOUT), noise=readout.noise.autocovariance)
+
+
+def read_readout(record: Record, target: Target, n_times: int) -> Readout:
+    """Undo `readout_record`."""
+    return Readout(**record.pick(READOUT), target=target, noise=Noise(record.noise, n_times))
 
 
 def filter_record(matched: MatchedFilter) -> Record:
     """Convert a contrast or a template."""
+    difference = matched.difference and fields_of(matched.difference, "labels scores at_channel")
     return Record(
         "matched filter",
         **fields_of(matched, FILTER),
-        templates=[fields_of(x, TEMPLATE) | fields_of(x.wave, WAVE) for x in matched.templates],
-        difference=matched.difference and fields_of(matched.difference, "labels scores"),
-        prior=fields_of(matched.prior, KINDS),
+        **fields_of(matched.bank, BANK),
+        difference=difference,
+        prior=fields_of(matched.prior, GAUSSIAN),
+        readout=readout_record(matched.readout),
     )
 
 
-def read_filter(record: Record, inner: InnerProduct, plan: Plan) -> MatchedFilter:
-    """Undo `filter_record`."""
-    folds = [Record("template", **fields) for fields in record.templates]
+def read_filter(record: Record, target: Target, model: SourceModel, plan: Plan) -> MatchedFilter:
+    """Undo `filter_record`, for a filter in the noise of ``model``."""
+    inner = InnerProduct(target=target, noise=model.noise, fft=model.fft, baseline=model.baseline)
     return MatchedFilter(
         **record.pick(FILTER),
-        inner=inner,
-        templates=[Template(**x.pick(TEMPLATE), wave=Wave(**x.pick(WAVE))) for x in folds],
+        bank=Filters(**record.pick(BANK), inner=inner),
         fingerprints=plan.fingerprints,
         difference=record.difference and Difference(**record.difference),
-        prior=DelayGainPrior(**record.prior),
+        prior=Gaussian(**record.prior),
+        readout=read_readout(record.readout, target, model.fft.grid.size),
     )
-
-
-def decomposition_record(model: Decomposition, filters: dict[int, MatchedFilter]) -> Record:
-    """Convert adaptive dVCA."""
-    sources = model.parameters
-    residual = sources.residual
-    modulation = sources.modulation
-    readouts = {
-        index: Record(
-            "peak readout",
-            **fields_of(readout, READOUT),
-            detector=detector_record(readout.detector),
-            effects=effects_record(readout.effects),
-        )
-        for index, readout in model.readouts.items()
-    }
-    return Record(
-        "decomposition",
-        **fields_of(model, "interference convergence log_evidence"),
-        **fields_of(sources, "spectra information"),
-        **fields_of(residual.noise, "whitener efficiency"),
-        n_fft=sources.fft.size,
-        clocks=sources.lock_indices,
-        prior=fields_of(sources.prior, "mean covariance overdispersion effects relevance"),
-        colourer=residual.noise.unwhitener,
-        noise=residual.noise.temporal.autocovariance,
-        remainder=prior_record(residual.remainder),
-        power=residual.power,
-        effects=effects_record(residual.effects),
-        modulation=modulation and fields_of(modulation, "spectra projection waves average"),
-        sites=fields_of(model.sites, "precision shift excess_variance phases power"),
-        readouts=readouts,
-        filters={index: filter_record(matched) for index, matched in filters.items()},
-    )
-
-
-def read_decomposition(record: Record, plan: Plan) -> Filtered:
-    """Undo `decomposition_record`."""
-    targets = list(plan.targets.values())
-    baseline = plan.frame.grid_baseline
-    fft = FFTGrid(plan.frame.grid, record.n_fft)
-    noise = NoiseModel(
-        **record.pick("whitener efficiency"),
-        unwhitener=record.colourer,
-        temporal=Noise(record.noise, fft.grid.size),
-    )
-    residual = Residual(
-        noise=noise,
-        remainder=read_prior(record.remainder),
-        power=record.power,
-        effects=read_effects(record.effects),
-    )
-    parameters = Parameters(
-        **record.pick("spectra information"),
-        fft=fft,
-        lock_indices=record.clocks,
-        prior=Prior(**record.prior),
-        residual=residual,
-        baseline=baseline,
-        modulation=record.modulation and Modulation(**record.modulation),
-    )
-    readouts = {
-        index: PeakReadout(
-            **readout.pick(READOUT),
-            target=targets[index],
-            detector=read_detector(readout.detector),
-            effects=read_effects(readout.effects),
-        )
-        for index, readout in record.readouts.items()
-    }
-    model = Decomposition(
-        **record.pick("interference convergence log_evidence"),
-        parameters=parameters,
-        fingerprints=plan.fingerprints,
-        sites=Sites(**record.sites),
-        readouts=readouts,
-    )
-    filters = {}
-    for index, matched in record.filters.items():
-        inner = InnerProduct(target=targets[index], noise=noise, fft=fft, baseline=baseline)
-        filters[index] = read_filter(matched, inner, plan)
-    return Filtered(model, filters)

@@ -6,7 +6,7 @@ from ..._files.schema import Record, fields_of
 from ..._planning.plan import Plan
 
 PLAIN = (
-    "waveforms log_odds switching order snr p noise at_channel residuals models_delay labels "
+    "waveforms log_odds switching order snr p noise at_channel residuals labels "
     "scores overlap_errors traces"
 )
 LINEAR = "mean variance scale_error n_windows"
@@ -48,7 +48,7 @@ def finding_record(finding: Finding) -> Record:
         latency=moments_record(finding.latency),
         amplitude=moments_record(finding.amplitude),
         unshrunk=moments_record(finding.unshrunk),
-        shifts=fields_of(finding.shifts, "score information gradient"),
+        delays=fields_of(finding.delays, "score information"),
     )
 
 
@@ -62,7 +62,8 @@ def read_finding(fit: Record, name: str, plan: Plan) -> Finding:
         latency=read_moments(record.latency),
         amplitude=read_moments(record.amplitude),
         unshrunk=read_moments(record.unshrunk),
-        shifts=Evidence(**record.shifts),
+        delays=Evidence(**record.delays),
+        reported={},
         trace_variance=None,
         given_noise=fit.given_noise[name],
     )

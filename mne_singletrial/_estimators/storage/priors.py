@@ -8,13 +8,13 @@ from ..._core.kalman.adaptive import Walk
 from ..._core.kalman.habituation import Habituation
 from ..._core.kalman.trend import TrendRates, TrendState
 from ..._core.linear.prior import Subspace
-from ..._core.noise.autoregression import Noise
+from ..._core.noise.autoregression import Noise, UnitNoise
 from ..._files.schema import Record, fields_of
 
-SUBSPACE = "mean mean_error axes variances power"
+SUBSPACE = "mean axes variances power"
 WALK = "axes filters run_length smooth position"
 MIXTURE = "shares means variances"
-EFFECTS = "waves terms errors average"
+EFFECTS = "waves kept average"
 
 
 def prior_record(prior: Any) -> Record | None:
@@ -44,7 +44,8 @@ def read_prior(record: Record | None) -> Any:
     """Undo `prior_record`. Only a fit needs the directions that the axes were made of."""
     match record:
         case Record(kind="subspace"):
-            noise = Noise(record.noise, record.mean.shape[1])
+            n_times = record.mean.shape[1]  # the made-up trials of an `Extension` have one
+            noise = Noise(record.noise, n_times) if n_times > 1 else UnitNoise(record.noise, 1)
             return Subspace(**record.pick(SUBSPACE), noise=noise, directions=record.axes[:, :0])
         case Record(kind="walk"):
             return Walk(

@@ -7,7 +7,6 @@ That of its linear part is known, which lets statistics undo the shrinkage.
 import numpy as np
 
 from .. import Array
-from ..problem import Linear
 
 
 def moments(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -53,13 +52,3 @@ def scale_error(values: Array, weights: Array) -> float:
     _, variances = moments(values.T, over_trials.T)
     sds = np.sqrt(variances)
     return sds.std() / (sds.mean() + 1e-300)
-
-
-def linear_part(parameters: Array, gradient: Array, prior: Array) -> Linear:
-    """Return the posterior of ``parameters @ gradient``, from draws (n_draws, n_trials, n)."""
-    values = parameters @ gradient
-    return Linear(
-        mean=values.mean(axis=0),
-        variance=values.var(axis=0),
-        prior=float(gradient @ prior @ gradient),
-    )

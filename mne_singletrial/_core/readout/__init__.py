@@ -1,0 +1,1 @@
+"""The one readout: from posterior draws to measures, errors, flags and values for tests."""
