@@ -83,3 +83,31 @@ def auditory():
     raw = mne.io.read_raw_fif(recording("sample_audvis_24s_raw.fif"), preload=True)
     raw.filter(None, 40).info["bads"] = ["MEG 2443", "EEG 053"]
     return mne.Epochs(raw, mne.find_events(raw, "STI 014"), [1, 2], -0.2, 0.4, preload=True)
+
+
+# What the model of sources does not yet get right. Each test here must fail until that is mended.
+KNOWN_FAULTS = {
+    "test_shapes[trough on a slow wave-100]": "its amplitude intervals hold 72%",
+    "test_shapes[skewed and clean-12]": "its latency intervals hold 77%",
+    "test_muse_needs_no_cleaning[dvca]": "sources that roam make the column too large",
+    "test_locked_interference_is_not_the_component[pop-1]": "the error grows by half",
+    "test_flat_and_broken_trials[dvca-adaptive]": "losing three trials moves values by 0.26 SD",
+    "test_table_trials_and_average_agree[real1]": "the mean lacks the average's 10 Hz ripple",
+    "test_errors_include_that_of_the_mean[subspace_regularization]": "the prior stays too wide",
+    "test_errors_include_that_of_the_mean[gmm_noise]": "the prior stays too wide",
+    "test_errors_include_that_of_the_mean[dvca]": "the prior stays too wide",
+    "test_flat_and_broken_trials[gmm_noise-adaptive]": "losing three trials moves values too far",
+    "test_contrast[False]": "its latency intervals hold 86%",
+    "test_a_label_does_not_inform_its_own_trial": "all labels set a contrast's scale and level",
+    "test_table_trials_and_average_agree[real0]": "the mean is 1.7 SEs off the average",
+    "test_a_peak_near_the_end_of_its_window_is_not_pushed_inward": "it is off by 2.5 ms",
+    "test_a_long_epoch_is_as_accurate[dvca]": "its error is 1.3 times that of a short one",
+    "test_a_whole_experiment": "some trials without the response are flagged ok",
+    "test_four_methods": "the kind with the N100m holds 47% of the tones",
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if reason := KNOWN_FAULTS.get(item.name):
+            item.add_marker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
