@@ -139,13 +139,14 @@ def test_the_coding_of_a_design_changes_nothing(estimator):
 
 
 def test_saving_and_new_trials(estimator, tmp_path):
-    epochs = planted()[0]
+    epochs, waves = planted()
     epochs.metadata = epochs.metadata.assign(rt=np.linspace(0.3, 0.5, 80) ** 2)
     model = estimator(components=N1, design="condition + center(rt)").fit(epochs[:60])
     model.save(tmp_path / "model-mst.h5")
     read = mst.read_model(tmp_path / "model-mst.h5")
     assert_same(trials := read.apply(epochs[60:]), model.apply(epochs[60:]), 0)
-    assert means(trials, "N1_amplitude")[0] == pytest.approx(-40, rel=0.15)
+    true = waves[60:][trials.events[:, 2] == 1].min(axis=1).mean()
+    assert means(trials, "N1_amplitude")[0] == pytest.approx(true, rel=0.1)
     values = {"condition": "a", "rt": 0.2}
     assert_close(read.predict(values).data, model.predict(values).data, 0)
     assert json.loads(trials.info["description"])["design"] == "condition + center(rt)"

@@ -75,7 +75,11 @@ def test_defaults_follow_the_average_and_match_the_metadata(epochs, truth):
         out, [mst.Component(c.name, c.tmin, c.tmax, ch_name=c.ch_name) for c in truth.components]
     )
     table = table.drop(columns=["N1_quality", "P3_quality"])  # only a model knows "weak"
-    pd.testing.assert_frame_equal(table, out.metadata[list(table)])
+    for key, values in table.items():
+        if values.dtype == float:  # the metadata has the mean of the measure over the posterior
+            assert np.median(abs(values - out.metadata[key]) / out.metadata[f"{key}_sd"]) < 0.4
+        else:
+            pd.testing.assert_series_equal(values, out.metadata[key])
     assert (
         mst.measure_peaks(truth.signal, mst.Component("N1", 0.05, 0.15))["N1_channel"][0]
         == truth.components[0].ch_name

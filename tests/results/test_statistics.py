@@ -1,5 +1,7 @@
 """Errors, summaries and effects, against the truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +95,8 @@ def test_effects_are_unbiased_and_tests_hold_their_level(measure, size):
         epochs, truth = small(
             200, snr=0.8, names=["P3"], jitter=0.03, rng=seed, **{f"{measure}_effect": size}
         )
-        model, is_b = mst.DVCA(components=truth.components).fit(epochs), epochs.events[:, 2] == 2
+        component = replace(truth.components[0], latency="delay")
+        model, is_b = mst.DVCA(components=component).fit(epochs), epochs.events[:, 2] == 2
         with allowing("Pooling"):
             table = model.apply(epochs).metadata
         for values, results in (truth.table, true), (table, shrunk):
@@ -116,7 +119,8 @@ def fitted():
     hand = pd.Categorical(np.tile(["right", "left", "both"], 30), ["right", "left", "both", "none"])
     epochs.metadata = epochs.metadata.assign(rt=rt, hand=hand, late=np.arange(90) > 45, one=1)
     samples(epochs)[10, 0, 50] = 1.0
-    return mst.DVCA(components=truth.components).fit(epochs), epochs.metadata
+    component = replace(truth.components[0], latency="delay")
+    return mst.DVCA(components=component).fit(epochs), epochs.metadata
 
 
 def test_kinds_of_predictor(fitted):
