@@ -71,7 +71,7 @@ def test_a_function_passes_on_every_option(name, class_name, epochs):
     """The output records the options that its estimator had."""
     published = [options | {"variant": "published"} for options in PUBLISHED_OPTIONS[name]]
     tried = {"components"}
-    for options in SHARED_OPTIONS + published:
+    for options in SHARED_OPTIONS + published + [{"separate": True}] * (name == "dvca"):
         options = options | {"picks": ["Pz", "Cz"]}
         out = getattr(mst, name)(epochs, components=P3, **options)
         recorded = json.loads(out.info["description"])

@@ -60,7 +60,8 @@ def test_no_estimator_imports_another(method):
 
 
 @pytest.mark.parametrize(
-    "folder", [*METHODS, "matched", "linear", "response", "noise", "statistics"]
+    "folder",
+    [*METHODS, "matched", "sources", "readout", "linear", "response", "noise", "statistics"],
 )
 def test_no_mathematics_imports_a_method(folder):
     names = (name for path in PACKAGE.glob(f"_core/{folder}/*.py") for name in imports(path))

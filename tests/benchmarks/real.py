@@ -173,20 +173,19 @@ def spreads():
 def ablations():
     """DVCA's latency errors without each part of its model, relative to those with it."""
     parts = {
-        "nothing": ("adaptive.EARLY", 6),
-        "unnamed sources": ("search.MAX_UNNAMED", 0),
-        "free waveshapes": ("initialize.FLEXIBILITY", 1e-3),
-        "atoms": ("m_step.add_atoms", lambda sources, statistics: sources),
-        "correlations of Eq. 3": ("model.WARP", 1e-3),
-        "jitter that grows with latency": ("model.JITTER", 1e3),
-        "overdispersion": ("em.overdispersion", lambda prior, *others: prior.overdispersion),
-        "shorter E steps": ("em.PATIENCE", 1000),
-        "details": ("adaptive.with_details", lambda solution, *others: solution.sources.spectra),
-        "wider source errors": ("fit_readout.chance", lambda count: 1),
+        "nothing": ("fit.EARLY", 4),
+        "three of the four unnamed sources": ("places.N_UNNAMED", 1),
+        "the focused first step": ("em.EM.focused", lambda em, solution, weights: solution),
+        "correlations of Eq. 3": ("prior.WARP", 1e-3),
+        "jitter that grows with latency": ("prior.JITTER", 1e3),
+        "overdispersion": ("em.overdispersion", lambda prior, scores, *_: scores.overdispersion),
+        "details": ("fit.with_details", lambda model, *others: model),
+        "window levels": ("fit.with_window_levels", lambda mean, *others: mean),
+        "own changes": ("fit.with_own_changes", lambda model, *others: model),
     }
     scenes, errors, held = list(draws(3)), {}, {}
     for label, (name, value) in parts.items():
-        with mock.patch(f"mne_singletrial._core.dvca.{name}", value):
+        with mock.patch(f"mne_singletrial._core.sources.{name}", value):
             tables = [mst.dvca(x.epochs, components=x.component).metadata for x in scenes]
         each = [
             (t["X_latency"] - x.latency, t["X_latency_sd"])

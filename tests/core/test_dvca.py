@@ -1,31 +1,12 @@
-"""dVCA: its posterior, its separation of components, and what the fitted model shows."""
+"""dVCA: its separation of components, and what the fitted model shows."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
-from support import allowing, assert_close, correlation, decibels, from_array, rms, samples, small
+from support import allowing, correlation, decibels, from_array, rms, samples, small
 
 import mne_singletrial as mst
-from mne_singletrial._core.response.latency import DelayGainPrior, Likelihood
-
-
-def test_posterior_equals_a_sum_over_a_grid():
-    rng = np.random.default_rng(0)
-    latencies, gains = np.linspace(0, 1, 15), np.linspace(-4, 6, 2001)[:, None, None]
-    score, energy = rng.normal(2, 2, (4, 15)), rng.uniform(1, 4, (4, 15))
-    prior = stats.norm.pdf(latencies, 0.4, 0.2) * stats.norm.pdf(gains, 1, 0.5)
-    joint = prior / prior.sum() * np.exp(gains * score - gains**2 * energy / 2)
-    evidence = joint.sum(axis=(0, 2))
-    posterior = Likelihood(latencies, score, energy).posterior(
-        DelayGainPrior.single(0.4, 0.2, 1.0, 0.5)
-    )
-    mean, variance = posterior.moments(posterior.gain, posterior.variance)
-    assert_close(posterior.log_evidence, np.log(evidence))
-    assert_close(posterior.weights, joint.sum(axis=0) / evidence[:, None])
-    assert_close(mean, (gains * joint).sum(axis=(0, 2)) / evidence)
-    assert_close(variance + mean**2, (gains**2 * joint).sum(axis=(0, 2)) / evidence)
 
 
 @pytest.mark.slowtest
@@ -54,9 +35,8 @@ def test_overlapping_components_are_separated(variant, n_channels):
         mst.Component("A", 0.15, 0.25, polarity="pos", ch_name="0"),
         mst.Component("B", 0.23, 0.36, polarity="neg", ch_name="0"),
     ]
-    model = mst.DVCA(variant=variant, components=components).fit(
-        epochs := from_array(data, 250, -0.2)
-    )
+    epochs, separate = from_array(data, 250, -0.2), variant == "adaptive" or None
+    model = mst.DVCA(variant=variant, components=components, separate=separate).fit(epochs)
     table = model.apply(epochs).metadata
     for index, name in enumerate("AB"):
         there = gain[index] > 0.3

@@ -1,4 +1,4 @@
-"""Adaptive dVCA's fast inference, against sums over grids and dense matrices."""
+"""The sources' fast inference, against sums over grids and dense matrices."""
 
 import numpy as np
 import pytest
@@ -6,16 +6,15 @@ from scipy import linalg, special
 from support import assert_close
 
 from mne_singletrial._core.bases import Grid, gaussians
-from mne_singletrial._core.dvca.e_step import e_step
-from mne_singletrial._core.dvca.initialize import initial_sources
-from mne_singletrial._core.dvca.likelihood import Scores, overlap
-from mne_singletrial._core.dvca.m_step import Statistics, overdispersion, update_maps
-from mne_singletrial._core.dvca.model import Prior
-from mne_singletrial._core.dvca.posterior import Expectations, Sites
-from mne_singletrial._core.dvca.prior_step import update_prior
 from mne_singletrial._core.fourier import FFTGrid
 from mne_singletrial._core.noise.autoregression import Noise
-from mne_singletrial._core.response.atoms import Atoms
+from mne_singletrial._core.response.atoms import AtomPrior
+from mne_singletrial._core.response.parameters import Gaussian
+from mne_singletrial._core.sources.e_step import e_step
+from mne_singletrial._core.sources.likelihood import Scores, overlap
+from mne_singletrial._core.sources.m_step import Dictionary, Selection, Statistics, overdispersion
+from mne_singletrial._core.sources.posterior import Expectations, Sites
+from mne_singletrial._core.sources.prior_step import update_prior
 
 FFT = FFTGrid.around(GRID := Grid(0.0, 0.0125, 64), 0)
 NOISE = Noise(np.array([[0.3], [0.7]]) ** np.arange(21), GRID.size)
@@ -30,15 +29,8 @@ def waves(index, delays, times=GRID.times):
     return MAPS[index][:, None, None] * gaussians(times, CENTRES[index] + delays, WIDTHS[index])
 
 
-def make_prior(covariance, n_columns=0):
-    n_sources = len(covariance) // 2
-    return Prior(
-        mean=np.tile([0.0, 1], n_sources),
-        covariance=covariance,
-        overdispersion=np.ones(n_sources),
-        effects=np.zeros((n_columns, 2 * n_sources)),
-        relevance=np.ones((n_columns, 2)),
-    )
+def make_prior(covariance):
+    return Gaussian(np.tile([0.0, 1], len(covariance) // 2), covariance)
 
 
 def weigh(data):
@@ -49,7 +41,7 @@ def test_spectra_give_the_dense_inner_products():
     data, delays = np.random.default_rng(0).normal(size=(2, 5, 64)), np.array([-0.031, 0, 0.07])
     match = (SOURCES.conj() @ weigh(data))[:, 0].T @ FFT.phases(-delays)
     assert_close(match.real, (data @ PRECISION @ waves(0, delays).swapaxes(1, 2)).sum(axis=0), 1e-5)
-    products = overlap(SOURCES, FFT.precision(NOISE)).sum(axis=0).real
+    products = overlap(SOURCES, SOURCES, FFT.precision(NOISE)).sum(axis=0).real
     both = np.concatenate([waves(i, np.zeros(1)) for i in (0, 1)], axis=1)
     assert_close(products, (both @ PRECISION @ both.swapaxes(1, 2)).sum(axis=0), 0.08)
 
@@ -91,19 +83,20 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
 
     def infer(data):
         events, precision = np.ones((len(FFT.omega), 2, 60)), FFT.precision(NOISE)
-        sites = Sites.empty(prior, FFT, events)
-        expectations = Expectations.of(sites, *sites.joint(prior), np.ones(60), FFT.omega)
+        expectations = Expectations.of_prior(prior, FFT, events, np.ones(60))
         for _ in range(8):
-            expected = SOURCES.mT @ expectations.sites.phases
+            expected = SOURCES.mT @ expectations.phases
             weighted = weigh(data - FFT.inverse(expected)) + expected * precision[..., None]
             scores = Scores(
                 fft=FFT,
                 match=SOURCES.conj() @ weighted,
-                overlap=overlap(SOURCES, precision),
+                overlap=overlap(SOURCES, SOURCES, precision),
                 weights=np.ones(60),
                 events=events,
+                overdispersion=np.ones(2),
             )
-            expectations, log_evidence = e_step(expectations, prior, scores, 1)
+            information = scores.information(expectations.products)
+            expectations, log_evidence = e_step(expectations, prior, scores, information)
         return (
             expectations,
             log_evidence,
@@ -112,9 +105,9 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
         )
 
     expectations, log_evidence, excess, weighted = infer(data)
-    inferred = np.diagonal(expectations.covariances, 0, 1, 2)
-    assert np.sqrt(np.mean((expectations.means[:, ::2] - delays) ** 2 / variances)) < 0.15
-    assert_close(expectations.means[:, 1::2], gains, 0.05)
+    inferred = expectations.posterior.variances
+    assert np.sqrt(np.mean((expectations.posterior.mean[:, ::2] - delays) ** 2 / variances)) < 0.15
+    assert_close(expectations.posterior.mean[:, 1::2], gains, 0.05)
     assert_close(inferred[:, ::2].mean(axis=0) / variances.mean(axis=0), np.ones(2), 0.15)
     # The evidence is that of the trials with their padding, on which the precision is circulant.
     weights = FFT.precision(NOISE)
@@ -132,37 +125,33 @@ def test_the_posterior_and_the_evidence_equal_a_sum_over_both_delays(together):
 
 def test_the_prior_reaches_its_optimum():
     rng, true = np.random.default_rng(0), np.array([[4e-4, 0.003], [0.003, 0.09]])
-    noise, none = np.array([9e-4, 0.1]), np.zeros(0)
+    noise = np.array([9e-4, 0.1])
     observed = rng.multivariate_normal([0, 1], true + np.diag(noise), 20_000)
     prior = expected = make_prior(np.diag([1e-3, 0.2]))
     sites = Sites(
         precision=np.tile(1 / noise, (20_000, 1)),
         shift=observed / noise,
-        excess_variance=none,
-        phases=none,
-        power=none,
+        excess_variance=0 * observed,
     )
     for _ in range(25):
-        means, covariances = sites.joint(prior)
-        expectations = Expectations(
-            sites=sites, means=means, covariances=covariances, products=none, moments=none
-        )
-        prior = update_prior(prior, expected, expectations, np.zeros((20_000, 0)), np.zeros(0, int))
+        prior = update_prior(prior, expected, sites.joint(prior))
     assert_close(prior.covariance / (np.cov(observed.T) - np.diag(noise)), np.ones((2, 2)), 0.05)
 
 
 def test_leverage_is_what_a_trial_adds_to_its_own_match():
     rng, precision, n_trials = np.random.default_rng(0), FFT.precision(NOISE), 20
-    sources = initial_sources(Atoms(CENTRES, WIDTHS, np.zeros(2, int)), FFT, MAPS.T, np.arange(0))
-    moments, excess = np.full((len(precision), 2, 2), float(n_trials)), []
+    dictionary = Dictionary(
+        spectra=FFT.gaussians(CENTRES, WIDTHS), neighbours=np.eye(2), shares=np.eye(2)
+    )
+    selection = Selection(dictionary=dictionary, owners=np.arange(2), atoms=np.arange(2))
+    moments, excess = np.full((len(precision), 2, 2), complex(n_trials)), []
     for _ in range(2000):
         own = weigh(
             rng.normal(size=(2, 1, 64)) @ np.linalg.cholesky(NOISE.covariance(64)).swapaxes(1, 2)
         )
         sums = np.repeat(own.swapaxes(1, 2), 2, axis=1)
-        fitted = update_maps(
-            sources, Statistics(sums=sums, moments=moments, products=moments, precision=precision)
-        )
+        statistics = Statistics(sums=sums, moments=moments, products=moments, precision=precision)
+        fitted = selection.fit(statistics, AtomPrior(np.full(2, 4.0), np.ones(2)))
         excess.append((fitted.spectra.conj() @ own).sum(axis=0).real[:, 0])
     assert_close(np.mean(excess, axis=0), fitted.leverage(precision).sum(axis=(0, 2)).real, 0.1)
 
@@ -175,3 +164,10 @@ def test_products_equal_the_fft(n_trials):
     assert_close(signal, FFT.inverse(SOURCES.mT @ phases), 1e-10)
     spectra = np.fft.fft(NOISE.solve(signal), FFT.size)[..., :size] * 2 / FFT.size
     assert_close(FFT.solve(NOISE, signal), np.moveaxis(spectra, -1, 0), 1e-10)
+
+
+def test_expected_phases_equal_those_of_draws():
+    covariance = np.array([[4e-4, 0.003], [0.003, 0.09]])
+    delays, gains = np.random.default_rng(0).multivariate_normal([0.01, 1], covariance, 50_000).T
+    expected = Gaussian(np.array([0.01, 1]), covariance).phases(FFT)
+    assert_close(expected.ravel(), np.mean(gains * FFT.phases(delays), axis=1), 0.02)

@@ -66,18 +66,19 @@ def test_smoothing_in_stretches_is_as_good_as_at_once(monkeypatch):
     )
     trials = red_noise((8, 50, 400))
     arguments = truth + trials.mean(axis=1), noise.fit_noise(trials, 400), 50
-    denoised = smoothing.denoise(*arguments)
-    fast, error = denoised.mean, denoised.error
+    fast = smoothing.denoise(*arguments)
     monkeypatch.setattr(smoothing, "DENSE", 400)
-    dense = smoothing.denoise(*arguments).mean
+    dense = smoothing.denoise(*arguments)
     errors = [(x - truth).std(axis=1).mean() for x in (fast, dense, arguments[0])]
     assert errors[0] < min(1.25 * errors[1], 0.75 * errors[2])
-    monkeypatch.undo()
-    baseline = (samples < 30) / 30
-    assert_close(
-        smoothing.error_variance(error[0], baseline),
-        np.diag(smoothing.error_covariance(error[0], np.eye(400) - baseline[:, None])),
-    )
+
+
+def test_the_errors_of_an_average_are_those_of_simulated_ones():
+    trials = red_noise((1, 4000, 60))
+    to_window = np.eye(60)[:, 30:36] - (np.arange(60)[:, None] < 10) / 10
+    errors = smoothing.average_errors(noise.fit_noise(trials, 60), 4, to_window, 1.0)
+    averages = smoothing.low_pass(trials.reshape(-1, 4, 60).mean(axis=1), 1.0) @ to_window
+    assert_close(errors.T @ errors, np.cov(averages.T), 0.15)
 
 
 @pytest.mark.parametrize("sizes", [(100, 37), (37, 100), (1001, 320), (320, 1001)])

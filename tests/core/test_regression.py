@@ -13,7 +13,6 @@ from mne_singletrial._core.statistics.regression import (
     Evidence,
     LeastSquares,
     orthonormal_basis,
-    unshrunk_values,
 )
 from mne_singletrial._results.tables import Term, effects_table
 
@@ -37,7 +36,7 @@ def test_an_effect_on_a_neighbour_does_not_leak():
     effects = []
     for gradient in np.eye(2):
         evidence = Evidence.of_posterior(seen @ gain, covariances, prior, gradient)
-        values = unshrunk_values(evidence, orthonormal_basis(design))
+        values = evidence.values(orthonormal_basis(design))
         effects.append(LeastSquares(design).effects(values).estimates)
     assert_close(effects, sm.OLS(seen, sm.add_constant(design)).fit().params[1:].T, 0.01)
 
@@ -77,8 +76,8 @@ def test_trials_with_negative_information_do_not_turn_an_effect_over():
     seen = 0.6 * design + rng.normal(0, np.sqrt(2 - 0.36), (400, 1))
     variances = np.where(np.arange(400) < 20, 12.0, 0.5)[:, None, None]
     evidence = Evidence.of_posterior(seen / 2, variances, np.eye(1), np.ones(1))
-    assert evidence.information.mean() < 0
-    values = unshrunk_values(evidence, orthonormal_basis(design))
+    assert (1 - variances).mean() < 0
+    values = evidence.values(orthonormal_basis(design))
     effects = LeastSquares(design).effects(values)
     assert 0.3 < effects.estimates[0] < 1.5
     assert effects.estimates[0] > 4 * effects.se[0]

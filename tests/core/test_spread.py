@@ -46,7 +46,7 @@ def test_unequal_trials_lower_the_reliability():
     kept = prior / (prior + noise)
     mean, variance = kept * rng.normal(truth, np.sqrt(noise)), kept * noise
     spread = true_spread(Moments(mean, variance, 0, Linear(mean, variance, prior)), noise > 0)
-    assert spread.reliability == pytest.approx(correlation(mean, truth) ** 2, abs=0.02)
+    assert spread.reliability.estimate == pytest.approx(correlation(mean, truth) ** 2, abs=0.02)
 
 
 def test_switching_against_a_loop_over_pairs():

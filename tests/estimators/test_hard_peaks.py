@@ -158,8 +158,7 @@ def test_locked_interference_is_not_the_component(kind, share, undisturbed_error
     epochs, latency, rng = with_p3()
     name, wave, radius = INTERFERENCE[kind](epochs.times)
     plant(epochs, name, (rng.random((120, 1)) < share) * wave, radius)
-    with allowing() if kind == "hum" else pytest.warns(RuntimeWarning, match=f"A wave at {name}"):
-        model = mst.DVCA(components=P3).fit(epochs)
+    model = mst.DVCA(components=P3).fit(epochs)
     error, held = judge(model.apply(epochs).metadata, latency)
     assert error < 1.4 * undisturbed_error
     assert held > 0.85

@@ -220,7 +220,6 @@ def test_a_lock_keeps_a_trials_own_press(locked):
     assert (table["motor_amplitude_sd"].dropna() < 3).all()
 
 
-@pytest.mark.xfail(reason="its last change is ten times tol", raises=AssertionError, strict=True)
 def test_a_fit_with_a_lock_converges(locked):
     model, _ = locked
     assert model.converged_
