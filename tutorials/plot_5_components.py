@@ -3,7 +3,7 @@ Separating components with dVCA
 ===============================
 
 Components overlap in time, so the voltage at one peak includes part of its neighbours.
-dVCA gives each component that you name its own waveshape and map, and measures it
+dVCA gives each component that you name its own waveshape and map, and can measure it
 without the others. We look at those on the visual trials of the MNE sample recording,
 and end with a muscle's response.
 """
@@ -31,7 +31,8 @@ epochs = mne.Epochs(raw, events, event_id, -0.2, 0.4, picks="meg", preload=True)
 
 early = mst.Component("early", 0.06, 0.125)
 late = mst.Component("late", 0.135, 0.25)
-model = mst.DVCA(components=[early, late], design="event_id").fit(epochs)
+model = mst.DVCA(components=[early, late], design="event_id", separate=True)
+model.fit(epochs)
 print(model.summary())
 figure = mst.viz.plot_components(model)
 
