@@ -13,7 +13,7 @@ from . import Array
 from .noise.autoregression import Noise
 from .response.smoothing import denoise
 
-SHOWN = 2  # a denoised wave's squared z at which an effect is as likely as none (Akaike's price)
+SHOWN = 2  # the squared z at which an effect or a response is as likely as none (Akaike's price)
 
 
 def is_known(design: Array) -> Array:

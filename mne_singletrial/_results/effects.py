@@ -39,7 +39,7 @@ def trial_effects(
     if finding.is_difference(measure):
         values = contrast_values(finding, used)
     else:
-        values = trial_values(finding, measure, used, orthonormal_basis(design))
+        values = Values(plain=trial_values(finding, measure, used, orthonormal_basis(design)))
     regression = LeastSquares(design)
     with_shared = LeastSquares(design, shared_errors(finding, measure)[used])
     terms = [

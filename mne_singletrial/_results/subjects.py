@@ -197,16 +197,10 @@ def study_values(parts: list[Part], key: str, sample: Sample) -> Values:
     for part, rows in zip(parts, rows_of(sample.recordings), strict=True):
         basis = linalg.orth(np.c_[np.ones(len(rows)), standard[rows]], EXACT)
         each.append(trial_values(part.finding, key, part.used, basis))
-    plain = np.concatenate([values.plain for values in each])
-    sharp = [values.sharp for values in each if values.sharp is not None]
     # Only the differences between recordings are in doubt, not what they all share.
     doubts = np.array([possible_bias(part.finding, key) for part in parts])
     bias = np.repeat(doubts - doubts.mean(), [part.used.sum() for part in parts])
-    return Values(
-        plain=plain,
-        sharp=np.concatenate(sharp) if len(sharp) == len(each) else None,
-        bias=bias * sample.holding,
-    )
+    return Values(plain=np.concatenate(each), bias=bias * sample.holding)
 
 
 def spread_sample(

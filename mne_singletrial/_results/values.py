@@ -14,7 +14,6 @@ from .._core.problem import Finding
 from .._core.response.draws import window_times
 from .._core.response.measures import defined_latency, measure
 from .._core.statistics.plain import delayed, level_error, misfit_share, plain_values
-from .._core.statistics.reconcile import Values
 from .._messages import warn
 
 
@@ -27,14 +26,14 @@ def report_unlabelled(finding: Finding, name: str) -> None:
         )
 
 
-def trial_values(finding: Finding, key: str, used: Array, basis: Array) -> Values:
+def trial_values(finding: Finding, key: str, used: Array, basis: Array) -> Array:
     """Return the values of the ``used`` trials, for least squares on ``basis``.
 
     ``basis`` (n_used, n_columns) is orthonormal, and spans the predictors and a constant.
     """
     if key == "latency":
         return latencies(finding, used, basis)
-    return Values(plain=amplitudes(finding)[used])
+    return amplitudes(finding)[used]
 
 
 def amplitudes(finding: Finding) -> Array:
@@ -144,7 +143,7 @@ def filter_scores(finding: Finding, in_study: bool) -> Array:
     return (with_others + amplitudes(finding)) / 2 if in_study else alone
 
 
-def latencies(finding: Finding, used: Array, basis: Array) -> Values:
+def latencies(finding: Finding, used: Array, basis: Array) -> Array:
     """Return the latencies of the ``used`` trials, free of shrinkage.
 
     A delay is a parameter of the model. The other measures are taken of waveforms, since they are
@@ -154,7 +153,7 @@ def latencies(finding: Finding, used: Array, basis: Array) -> Values:
     delays = finding.delays.select(used).values(basis)
     delays -= delays.mean()
     if target.latency == "delay" or finding.traces is None:
-        return Values(plain=delays + finding.latency.mean[used].mean() - target.origin)
+        return delays + finding.latency.mean[used].mean() - target.origin
     times = window_times(target.window, finding.grid)
     measure_latency = partial(latency_of, finding)
     # A shift is not linear in the waveform, so the estimates first get the part of the effect
@@ -163,5 +162,4 @@ def latencies(finding: Finding, used: Array, basis: Array) -> Values:
     lost = basis @ (basis.T @ (delays - measure_latency(estimates)))
     estimates = delayed(estimates, (lost - lost.mean()) / (times[1] - times[0]))
     residuals = observed(finding, "latency")[used] - estimates
-    plain = plain_values(estimates, residuals, background(finding), basis, measure_latency)
-    return Values(plain=plain)
+    return plain_values(estimates, residuals, background(finding), basis, measure_latency)

@@ -7,6 +7,7 @@ from scipy import fft
 
 from .. import Array
 from ..bases import Grid
+from ..design import SHOWN
 from ..noise.autoregression import Noise, extend
 from ..problem import Finding, Linear, Moments, Target
 from ..response.draws import window_times
@@ -21,7 +22,6 @@ from .weighing import WeightedDraws, amplitude_filters, weigh_draws
 OUTSIDE = 0.75  # the share of draws at an end of the window, above which the peak is beyond it
 SURE = 0.975  # the share of draws without a latency, above which a trial has none
 MAX_PRIOR_ODDS = 2  # of a response, so that the prior alone never vouches for a trial
-SHOWN = 2  # the squared z of a returned amplitude that is as likely as none (Akaike's price)
 SMOOTHING = 1 / 3  # of residuals that are read at a peak, in its widths
 MEDIAN_SQUARE = 0.455  # the median of the square of a standard normal value
 

@@ -44,9 +44,3 @@ def factor(covariance: Array, rank: int) -> Array:
     variances, vectors = np.linalg.eigh(covariance)
     ascending = (vectors * np.sqrt(np.maximum(variances, 0))).T
     return fix_signs(ascending[::-1][:rank])
-
-
-def shared_draws(covariance: Array) -> Array:
-    """Return draws (n_draws, size) of an error with this covariance, on its leading axes."""
-    axes = factor(covariance, N_SHARED)
-    return standard_draws(len(axes)) @ axes
